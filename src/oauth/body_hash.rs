@@ -1,0 +1,28 @@
+//! The OAuth Request Body Hash extension, which signs bodies that are not forms.
+
+use sha1::Sha1;
+use sha2::{Digest, Sha256, Sha512};
+
+use super::{SignatureMethod, Signed, method::Hash, signed::decode_base64};
+
+fn digest(hash: Hash, body: &[u8]) -> Vec<u8> {
+    match hash {
+        Hash::Sha1 => Sha1::digest(body).to_vec(),
+        Hash::Sha256 => Sha256::digest(body).to_vec(),
+        Hash::Sha512 => Sha512::digest(body).to_vec(),
+    }
+}
+
+/// The hash that goes with a signature method.
+pub(super) fn of(method: SignatureMethod, body: &[u8]) -> Vec<u8> {
+    digest(method.hash(), body)
+}
+
+/// Whether the request's `oauth_body_hash` is that of `body`. Libraries send either SHA-1 whatever
+/// the method, or the method's own digest; the length tells which.
+pub fn matches(signed: &Signed, body: &[u8]) -> bool {
+    signed.body_hash().and_then(decode_base64).is_some_and(|claimed| {
+        let hash = if claimed.len() == Sha1::output_size() { Hash::Sha1 } else { signed.method().hash() };
+        claimed == digest(hash, body)
+    })
+}

@@ -1,0 +1,137 @@
+//! Finding out why a signature failed, by making the known mistakes until one reproduces it.
+//!
+//! A diagnosis never admits a request, and its words hold neither a secret nor a signature.
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_PAD_INDIFFERENT};
+
+use super::{
+    Claim, Family, Key, Origin, Quirk, SharedKey,
+    draft::Draft,
+    encoding::{Plus, decode},
+    method::Hash,
+    mistakes::{self, Finding},
+    signed::decode_base64,
+    verify::BASE_STRING_QUIRKS,
+};
+
+/// Requests with more parameter text than this are not diagnosed.
+const MAX_BYTES: usize = 64 << 10;
+
+pub struct Diagnosis {
+    pub advice: String,
+    /// The quirk that would admit the request.
+    pub quirk: Option<Quirk>,
+    /// The `public_url` that would admit the request.
+    pub public_url: Option<String>,
+}
+
+impl From<Finding> for Diagnosis {
+    fn from(Finding { advice, quirk, public_url }: Finding) -> Self {
+        let advice = match quirk {
+            Some(quirk) => format!("{advice} {}", quirk.offer()),
+            None => advice,
+        };
+        Self { advice, quirk, public_url }
+    }
+}
+
+/// Roughly what diagnosing costs, where a small HMAC request is 1; none if it is too large to try.
+pub fn cost(claim: &Claim<'_>) -> Option<u32> {
+    let bytes = claim.signed.text_len() + claim.path.len();
+    let public_key = if claim.signed.method().family() == Family::Rsa { 10 } else { 0 };
+    (bytes <= MAX_BYTES).then(|| 1 + (bytes / 512) as u32 + public_key)
+}
+
+/// Names the mistake behind a signature that `claim.verify` refused. `called` is the scheme and
+/// host that the request came in on, which may differ from those that clients must sign.
+pub fn diagnose(claim: &Claim<'_>, called: &Origin, key: Key<'_>, quirks: &[Quirk]) -> Option<Diagnosis> {
+    let method = claim.signed.method();
+    if method.family() == Family::Plaintext {
+        return wrong_key(claim, key, |key| claim.is_plaintext_of(key)).map(Diagnosis::from);
+    }
+    let plain = Draft::new(claim, claim.origins.first()?);
+    // A consumer's known quirks may come on top of the new mistake.
+    let known = BASE_STRING_QUIRKS.into_iter().filter(|quirk| quirks.contains(quirk));
+    let quirky = known
+        .fold(None, |draft: Option<Draft<'_>>, quirk| draft.as_ref().unwrap_or(&plain).with_quirk(quirk).or(draft));
+    let bare = claim.bare_secret(key).filter(|_| quirks.contains(&Quirk::BareSecret));
+    let keys: Vec<_> = [Some(key), bare.as_ref().map(Key::Shared)].into_iter().flatten().collect();
+    let signature = claim.signed.signature().unwrap_or_default();
+    let signs = |base: &[u8]| keys.iter().any(|key| key.verifies(method.hash(), base, &signature));
+
+    let finding = [Some(plain), quirky].iter().flatten().find_map(|draft| {
+        let base = draft.base_string();
+        wrong_signature_text(claim, key, &base)
+            .or_else(|| wrong_hash(method.hash(), |hash| key.verifies(hash, &base, &signature)))
+            .or_else(|| wrong_key(claim, key, |key| key.verifies(method.hash(), &base, &signature)))
+            .or_else(|| mistakes::in_base_string(draft, called, &signs))
+    });
+    finding.map(Diagnosis::from)
+}
+
+/// The right signature, written down wrongly.
+fn wrong_signature_text(claim: &Claim<'_>, key: Key<'_>, base: &[u8]) -> Option<Finding> {
+    let text = claim.signed.signature_text();
+    let readings = [
+        (decode_hex(&text), "The signature is hex, not base64. Encode the digest's raw bytes as base64."),
+        (
+            claim.signed.signature().and_then(|hex| decode_hex(&hex)),
+            "The signature is the base64 of the digest's hex text. Encode the digest's raw bytes instead.",
+        ),
+        (decode_base64(&text), "The signature was percent-encoded twice. Encode it once, like every other value."),
+        (
+            URL_SAFE_PAD_INDIFFERENT.decode(&text).ok(),
+            "The signature is URL-safe base64. Use the standard alphabet, with + and /, then percent-encode it.",
+        ),
+    ];
+    readings.into_iter().find_map(|(bytes, advice)| {
+        key.verifies(claim.signed.method().hash(), base, &bytes?).then(|| Finding::new(advice))
+    })
+}
+
+fn decode_hex(text: &[u8]) -> Option<Vec<u8>> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    text.chunks(2).map(|pair| Some((digit(pair.first()?)? << 4 | digit(pair.get(1)?)?) as u8)).collect()
+}
+
+fn wrong_hash(declared: Hash, verifies: impl Fn(Hash) -> bool) -> Option<Finding> {
+    let hashes = [(Hash::Sha1, "SHA-1"), (Hash::Sha256, "SHA-256"), (Hash::Sha512, "SHA-512")];
+    let (_, name) = hashes.into_iter().find(|(hash, _)| *hash != declared && verifies(*hash))?;
+    Some(Finding::new(format!("The signature was made with {name}, but oauth_signature_method names another hash.")))
+}
+
+/// The right secrets, put together wrongly. Every candidate holds the consumer's secret, so only
+/// someone who has it can get one of these answers.
+fn wrong_key(claim: &Claim<'_>, key: Key<'_>, verifies: impl Fn(Key<'_>) -> bool) -> Option<Finding> {
+    let Key::Shared(right) = key else { return None };
+    if claim.bare_secret(key).is_some_and(|bare| verifies(Key::Shared(&bare))) {
+        let advice = "The key is the consumer secret without the & that must follow it, even when there is no token.";
+        return Some(Finding { quirk: Some(Quirk::BareSecret), ..Finding::new(advice) });
+    }
+    let (consumer, token) = right.secrets();
+    let missing_token_secret = "The token secret is missing from the key, which must be consumer_secret&token_secret.";
+    let line_break = "A secret ends in a line break, perhaps from the file that it was read from.";
+    let candidates: [(Vec<u8>, &str); 9] = [
+        ([consumer, b"&"].concat(), missing_token_secret),
+        (consumer.to_vec(), missing_token_secret),
+        (
+            decode(right.text(), Plus::Literal).into_owned(),
+            "The secret was not percent-encoded. Encode each secret before joining the two with &.",
+        ),
+        ([token, b"&", consumer].concat(), "The secrets are swapped: the key must be consumer_secret&token_secret."),
+        ([consumer, token].concat(), "The & between the two secrets is missing from the key."),
+        (
+            [consumer, b"%26", token].concat(),
+            "The & in the key was percent-encoded. Encode each secret, then join them.",
+        ),
+        (
+            [consumer, b"&", claim.signed.token().unwrap_or_default()].concat(),
+            "The key holds the token where the token secret belongs.",
+        ),
+        ([consumer, b"%0A&", token].concat(), line_break),
+        ([consumer, b"&", token, b"%0A"].concat(), line_break),
+    ];
+    candidates.into_iter().find_map(|(text, advice)| {
+        (text != right.text() && verifies(Key::Shared(&SharedKey::from_text(text)))).then(|| Finding::new(advice))
+    })
+}

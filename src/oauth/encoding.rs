@@ -1,0 +1,135 @@
+//! Percent-encoding (RFC 5849 §3.6) and the form syntax that queries and bodies share.
+//!
+//! Everything works on bytes: a Latin-1 `%A3` must survive, so there is no UTF-8 step.
+
+use std::borrow::Cow;
+
+const HEX: &[u8; 16] = b"0123456789ABCDEF";
+
+const UNRESERVED: [bool; 256] = {
+    let mut table = [false; 256];
+    let mut index = 0;
+    while index < table.len() {
+        let byte = index as u8;
+        table[index] = byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~');
+        index += 1;
+    }
+    table
+};
+
+/// What a raw `+` stands for: a space in a query or form, itself in a header or path.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Plus {
+    Space,
+    Literal,
+}
+
+fn unreserved_prefix(bytes: &[u8]) -> (&[u8], &[u8]) {
+    let end = bytes.iter().position(|&byte| !UNRESERVED[usize::from(byte)]);
+    bytes.split_at(end.unwrap_or(bytes.len()))
+}
+
+fn push_encoded(out: &mut Vec<u8>, byte: u8) {
+    if UNRESERVED[usize::from(byte)] {
+        out.push(byte);
+    } else {
+        out.extend_from_slice(&[b'%', HEX[usize::from(byte >> 4)], HEX[usize::from(byte & 15)]]);
+    }
+}
+
+/// Reads one byte of encoded text. A broken escape, as in `100%`, is literal.
+fn next_decoded(raw: &[u8], plus: Plus) -> Option<(u8, &[u8])> {
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    match raw {
+        [b'%', high, low, rest @ ..] => match (digit(*high), digit(*low)) {
+            (Some(high), Some(low)) => Some(((high << 4 | low) as u8, rest)),
+            _ => Some((b'%', &raw[1..])),
+        },
+        [b'+', rest @ ..] if plus == Plus::Space => Some((b' ', rest)),
+        [byte, rest @ ..] => Some((*byte, rest)),
+        [] => None,
+    }
+}
+
+pub fn encode_into(out: &mut Vec<u8>, mut bytes: &[u8]) {
+    loop {
+        let (plain, rest) = unreserved_prefix(bytes);
+        out.extend_from_slice(plain);
+        let Some((&byte, rest)) = rest.split_first() else { return };
+        push_encoded(out, byte);
+        bytes = rest;
+    }
+}
+
+pub fn encode(bytes: impl AsRef<[u8]>) -> String {
+    let mut out = Vec::with_capacity(bytes.as_ref().len());
+    encode_into(&mut out, bytes.as_ref());
+    out.into_iter().map(char::from).collect()
+}
+
+/// Decodes once and encodes again, in one pass. Every spelling of the same bytes gives the same
+/// text, so the result also serves as a value's identity.
+pub fn normalise_into(out: &mut Vec<u8>, mut raw: &[u8], plus: Plus) {
+    loop {
+        let (plain, rest) = unreserved_prefix(raw);
+        out.extend_from_slice(plain);
+        let Some((byte, rest)) = next_decoded(rest, plus) else { return };
+        push_encoded(out, byte);
+        raw = rest;
+    }
+}
+
+pub fn decoded_bytes(mut raw: &[u8], plus: Plus) -> impl Iterator<Item = u8> {
+    std::iter::from_fn(move || {
+        let (byte, rest) = next_decoded(raw, plus)?;
+        raw = rest;
+        Some(byte)
+    })
+}
+
+pub fn decode(raw: &[u8], plus: Plus) -> Cow<'_, [u8]> {
+    if raw.iter().any(|&byte| byte == b'%' || byte == b'+') {
+        Cow::Owned(decoded_bytes(raw, plus).collect())
+    } else {
+        Cow::Borrowed(raw)
+    }
+}
+
+/// Splits `name=value` at the first `=`; a bare `flag` has no value.
+pub fn split_pair(piece: &[u8]) -> (&[u8], Option<&[u8]>) {
+    match piece.iter().position(|&byte| byte == b'=') {
+        Some(at) => (&piece[..at], Some(&piece[at + 1..])),
+        None => (piece, None),
+    }
+}
+
+/// The still-encoded pairs of a query or form. Empty pieces are no parameters.
+pub fn pairs(form: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+    form.split(|&byte| byte == b'&').filter(|piece| !piece.is_empty()).map(split_pair)
+}
+
+/// Writes pairs as `application/x-www-form-urlencoded`.
+pub fn form<N: AsRef<[u8]>, V: AsRef<[u8]>>(pairs: impl IntoIterator<Item = (N, V)>) -> String {
+    let pieces = pairs.into_iter().map(|(name, value)| format!("{}={}", encode(name), encode(value)));
+    pieces.collect::<Vec<_>>().join("&")
+}
+
+/// Escapes only what cannot stand in a URL at all, such as spaces and non-ASCII text.
+pub fn url_safe(url: &str) -> String {
+    let mut out = Vec::with_capacity(url.len());
+    for byte in url.bytes() {
+        if byte.is_ascii_graphic() && !b"\"<>`".contains(&byte) { out.push(byte) } else { push_encoded(&mut out, byte) }
+    }
+    out.into_iter().map(char::from).collect()
+}
+
+/// Adds `pairs` to a URL's query, before its fragment.
+pub fn with_query(url: &str, pairs: &[(&str, &str)]) -> String {
+    let (url, fragment) = url.split_at(url.find('#').unwrap_or(url.len()));
+    let separator = match url.contains('?') {
+        false => "?",
+        true if url.ends_with(['?', '&']) => "",
+        true => "&",
+    };
+    url_safe(&format!("{url}{separator}{}{fragment}", form(pairs.iter().copied())))
+}

@@ -1,0 +1,81 @@
+//! The syntax of `Authorization: OAuth …` (RFC 5849 §3.5.1), as real clients write it.
+
+const SCHEME: &[u8] = b"oauth";
+
+/// Whether an `Authorization` value is ours to read. Other schemes belong to the backend.
+pub fn is_oauth_header(value: &[u8]) -> bool {
+    items(value).is_some()
+}
+
+/// The still-encoded items of an OAuth header, less its `realm`.
+pub(super) fn items(value: &[u8]) -> Option<Items<'_>> {
+    let (scheme, rest) = value.trim_ascii_start().split_at_checked(SCHEME.len())?;
+    let ours = scheme.eq_ignore_ascii_case(SCHEME) && rest.first().is_none_or(is_separator);
+    ours.then_some(Items { rest })
+}
+
+fn is_separator(byte: &u8) -> bool {
+    matches!(byte, b' ' | b'\t' | b',')
+}
+
+fn split_before(bytes: &[u8], ends: impl Fn(&u8) -> bool) -> (&[u8], &[u8]) {
+    bytes.split_at(bytes.iter().position(ends).unwrap_or(bytes.len()))
+}
+
+pub(super) struct Items<'a> {
+    rest: &'a [u8],
+}
+
+type Item<'a> = (&'a [u8], &'a [u8]);
+
+impl<'a> Items<'a> {
+    fn item(&mut self) -> Result<Item<'a>, &'static str> {
+        let (name, rest) = split_before(self.rest, |byte| *byte == b'=' || is_separator(byte));
+        let rest = rest.trim_ascii_start().strip_prefix(b"=").ok_or("an item has no '='")?;
+        let rest = rest.trim_ascii_start();
+        let value;
+        if let Some(quoted) = rest.strip_prefix(b"\"") {
+            let end = closing_quote(quoted).ok_or("a quoted value has no closing quote")?;
+            (value, self.rest) = (&quoted[..end], &quoted[end + 1..]);
+            if !self.rest.first().is_none_or(is_separator) {
+                return Err("text follows a closing quote; separate the items with commas");
+            }
+        } else {
+            let (unquoted, rest) = split_before(rest, |byte| *byte == b',');
+            (value, self.rest) = (unquoted.trim_ascii_end(), rest);
+        }
+        Ok((name, value))
+    }
+}
+
+fn closing_quote(quoted: &[u8]) -> Option<usize> {
+    let mut at = 0;
+    loop {
+        match quoted.get(at)? {
+            b'"' => return Some(at),
+            b'\\' => at += 2,
+            _ => at += 1,
+        }
+    }
+}
+
+impl<'a> Iterator for Items<'a> {
+    type Item = Result<Item<'a>, &'static str>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            self.rest = split_before(self.rest, |byte| !is_separator(byte)).1;
+            if self.rest.is_empty() {
+                return None;
+            }
+            match self.item() {
+                Ok((name, _)) if name.eq_ignore_ascii_case(b"realm") => {}
+                Ok(item) => return Some(Ok(item)),
+                Err(cause) => {
+                    self.rest = &[];
+                    return Some(Err(cause));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! The keys that signatures are checked with (RFC 5849 §3.4.2 to §3.4.4).
+
+use std::sync::OnceLock;
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha1::Sha1;
+use sha2::{Digest, Sha256, Sha512};
+use subtle::ConstantTimeEq;
+
+use super::{RsaKey, encoding::encode_into, method::Hash};
+
+#[derive(Clone, Copy)]
+pub enum Key<'a> {
+    Shared(&'a SharedKey),
+    Rsa(&'a RsaKey),
+}
+
+impl Key<'_> {
+    pub(super) fn verifies(self, hash: Hash, message: &[u8], signature: &[u8]) -> bool {
+        match self {
+            Self::Shared(key) => key.with_mac(hash, message, |expected| expected.ct_eq(signature).into()),
+            Self::Rsa(key) => key.verifies(hash, message, signature),
+        }
+    }
+}
+
+/// The two secrets, joined, with the HMAC state that depends on them alone worked out once.
+/// It has no `Debug`, so that it cannot be printed.
+pub struct SharedKey {
+    text: Box<[u8]>,
+    sha1: Hmac<Sha1>,
+    // Most consumers never use these, and there is one key for every cached token.
+    sha256: OnceLock<Box<Hmac<Sha256>>>,
+    sha512: OnceLock<Box<Hmac<Sha512>>>,
+}
+
+fn prepare<M: KeyInit>(key: &[u8]) -> M {
+    M::new_from_slice(key).expect("HMAC takes a key of any length")
+}
+
+impl SharedKey {
+    /// §3.4.2: each secret is encoded, and the `&` stays even where there is no token.
+    pub fn new(consumer_secret: &str, token_secret: &str) -> Self {
+        let mut text = Vec::with_capacity(consumer_secret.len() + token_secret.len() + 1);
+        encode_into(&mut text, consumer_secret.as_bytes());
+        text.push(b'&');
+        encode_into(&mut text, token_secret.as_bytes());
+        Self::from_text(text)
+    }
+
+    pub(super) fn from_text(text: Vec<u8>) -> Self {
+        Self { sha1: prepare(&text), text: text.into(), sha256: OnceLock::new(), sha512: OnceLock::new() }
+    }
+
+    pub(super) fn text(&self) -> &[u8] {
+        &self.text
+    }
+
+    /// The consumer's and the token's secret, each still encoded.
+    pub(super) fn secrets(&self) -> (&[u8], &[u8]) {
+        let mut secrets = self.text.splitn(2, |&byte| byte == b'&');
+        (secrets.next().unwrap_or_default(), secrets.next().unwrap_or_default())
+    }
+
+    /// §3.4.4. Digests are compared, so that the time taken does not tell the key's length.
+    pub(super) fn is_plaintext(&self, signature: &[u8]) -> bool {
+        Sha256::digest(&self.text)[..].ct_eq(&Sha256::digest(signature)[..]).into()
+    }
+
+    pub(super) fn with_mac<T>(&self, hash: Hash, message: &[u8], read: impl FnOnce(&[u8]) -> T) -> T {
+        fn finish<M: Mac + Clone, T>(prepared: &M, message: &[u8], read: impl FnOnce(&[u8]) -> T) -> T {
+            read(&prepared.clone().chain_update(message).finalize().into_bytes())
+        }
+        match hash {
+            Hash::Sha1 => finish(&self.sha1, message, read),
+            Hash::Sha256 => finish(&**self.sha256.get_or_init(|| Box::new(prepare(&self.text))), message, read),
+            Hash::Sha512 => finish(&**self.sha512.get_or_init(|| Box::new(prepare(&self.text))), message, read),
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! The signature methods.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "&'static str")]
+pub enum SignatureMethod {
+    HmacSha1,
+    HmacSha256,
+    HmacSha512,
+    RsaSha1,
+    RsaSha256,
+    RsaSha512,
+    Plaintext,
+}
+
+/// What a method proves knowledge of, and how.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    Hmac,
+    Rsa,
+    Plaintext,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hash {
+    Sha1,
+    Sha256,
+    Sha512,
+}
+
+impl SignatureMethod {
+    pub const ALL: [Self; 7] = [
+        Self::HmacSha1,
+        Self::HmacSha256,
+        Self::HmacSha512,
+        Self::RsaSha1,
+        Self::RsaSha256,
+        Self::RsaSha512,
+        Self::Plaintext,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::HmacSha1 => "HMAC-SHA1",
+            Self::HmacSha256 => "HMAC-SHA256",
+            Self::HmacSha512 => "HMAC-SHA512",
+            Self::RsaSha1 => "RSA-SHA1",
+            Self::RsaSha256 => "RSA-SHA256",
+            Self::RsaSha512 => "RSA-SHA512",
+            Self::Plaintext => "PLAINTEXT",
+        }
+    }
+
+    pub fn from_name(name: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|method| method.name().as_bytes().eq_ignore_ascii_case(name))
+    }
+
+    pub fn family(self) -> Family {
+        match self {
+            Self::HmacSha1 | Self::HmacSha256 | Self::HmacSha512 => Family::Hmac,
+            Self::RsaSha1 | Self::RsaSha256 | Self::RsaSha512 => Family::Rsa,
+            Self::Plaintext => Family::Plaintext,
+        }
+    }
+
+    /// PLAINTEXT hashes nothing itself; its body hash is SHA-1.
+    pub(super) fn hash(self) -> Hash {
+        match self {
+            Self::HmacSha1 | Self::RsaSha1 | Self::Plaintext => Hash::Sha1,
+            Self::HmacSha256 | Self::RsaSha256 => Hash::Sha256,
+            Self::HmacSha512 | Self::RsaSha512 => Hash::Sha512,
+        }
+    }
+}
+
+impl fmt::Display for SignatureMethod {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl FromStr for SignatureMethod {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        Self::from_name(name.as_bytes()).ok_or_else(|| {
+            let known = Self::ALL.map(Self::name).join(", ");
+            format!("unknown signature method {name:?}; the methods are {known}")
+        })
+    }
+}
+
+impl TryFrom<String> for SignatureMethod {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        name.parse()
+    }
+}
+
+impl From<SignatureMethod> for &'static str {
+    fn from(method: SignatureMethod) -> Self {
+        method.name()
+    }
+}

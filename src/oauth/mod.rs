@@ -1,0 +1,32 @@
+//! RFC 5849 with no I/O and no clock: reading credentials, building the base string, checking
+//! signatures, and working out why one failed.
+
+pub mod body_hash;
+pub mod diagnosis;
+mod draft;
+pub mod encoding;
+mod header;
+mod key;
+mod method;
+mod mistakes;
+mod order;
+mod origin;
+mod params;
+mod quirk;
+mod rsa;
+mod signed;
+pub mod signer;
+mod verify;
+
+#[cfg(test)]
+mod tests;
+
+pub use header::is_oauth_header;
+pub use key::{Key, SharedKey};
+pub use method::{Family, SignatureMethod};
+pub use origin::Origin;
+pub use params::{Source, without_credentials};
+pub use quirk::Quirk;
+pub use rsa::RsaKey;
+pub use signed::{Malformed, Signed, Wire};
+pub use verify::Claim;

@@ -1,0 +1,311 @@
+//! Reading a request's credentials, and everything that can be wrong with them before any secret
+//! is needed (RFC 5849 §3.1, §3.2).
+
+use base64::{Engine, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
+use sha2::{Digest, Sha256};
+
+use super::{
+    Family, SignatureMethod, Source,
+    encoding::{self, Plus},
+    header,
+    params::{Param, Params},
+};
+
+const MAX_NONCE_BYTES: usize = 255;
+/// How much of a client's own text a refusal repeats.
+const MAX_ECHO_BYTES: usize = 100;
+
+/// The three places where parameters travel.
+#[derive(Clone, Copy, Default)]
+pub struct Wire<'a> {
+    pub authorization: Option<&'a [u8]>,
+    pub query: &'a [u8],
+    /// The body, only where it is form-encoded.
+    pub form: Option<&'a [u8]>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Malformed {
+    NoCredentials,
+    Absent(Vec<&'static str>),
+    /// The name is percent-encoded.
+    Rejected {
+        name: String,
+        cause: &'static str,
+    },
+    Header(&'static str),
+    TooManyParameters(usize),
+    Version,
+    UnknownMethod,
+}
+
+impl Malformed {
+    fn rejected(name: &[u8], cause: &'static str) -> Self {
+        let name = String::from_utf8_lossy(&name[..name.len().min(MAX_ECHO_BYTES)]).into_owned();
+        Self::Rejected { name, cause }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timestamp {
+    pub seconds: u64,
+    /// Sent as 13 digits or with a fraction, which only a quirk allows.
+    pub sub_second: bool,
+}
+
+impl Timestamp {
+    fn parse(text: &[u8]) -> Option<Self> {
+        let mut parts = text.splitn(2, |&byte| byte == b'.');
+        let (whole, fraction) = (parts.next()?, parts.next());
+        let is_number = |digits: &[u8]| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit);
+        if !is_number(whole) || !fraction.is_none_or(is_number) {
+            return None;
+        }
+        let number =
+            whole.iter().fold(0_u64, |number, digit| number.saturating_mul(10).saturating_add(u64::from(digit - b'0')));
+        let milliseconds = whole.len() == 13 && whole[0] != b'0';
+        Some(Self {
+            seconds: if milliseconds { number / 1000 } else { number },
+            sub_second: milliseconds || fraction.is_some(),
+        })
+    }
+}
+
+/// Where each protocol parameter stands in the sorted list.
+#[derive(Default)]
+struct Positions {
+    consumer_key: Option<usize>,
+    token: Option<usize>,
+    method: Option<usize>,
+    signature: Option<usize>,
+    timestamp: Option<usize>,
+    nonce: Option<usize>,
+    version: Option<usize>,
+    body_hash: Option<usize>,
+    requestor: Option<usize>,
+}
+
+/// A request whose credentials are well formed. Nothing in it is verified yet.
+///
+/// Values come back in the RFC's encoding unless a method says that it decodes them.
+pub struct Signed {
+    params: Params,
+    at: Positions,
+    method: SignatureMethod,
+    timestamp: Option<Timestamp>,
+    credentials_in_query: bool,
+    credentials_in_body: bool,
+    /// A PLAINTEXT signature that the header carried without its second encoding.
+    unescaped_signature: Option<Vec<u8>>,
+}
+
+impl Signed {
+    pub fn parse(wire: Wire<'_>, max_parameters: usize) -> Result<Self, Malformed> {
+        let (params, unescaped_signature) = collect(wire, max_parameters)?;
+        let (at, sources) = locate(&params)?;
+        let value = |index: Option<usize>| index.map(|index| params.get(index).value);
+        let method = value(at.method).and_then(SignatureMethod::from_name);
+
+        // §3.1: PLAINTEXT may leave out the timestamp and the nonce.
+        let plaintext = method.is_some_and(|method| method.family() == Family::Plaintext);
+        let given = |index| value(index).is_some_and(|value| !value.is_empty());
+        let required = [
+            ("oauth_consumer_key", given(at.consumer_key)),
+            ("oauth_signature_method", given(at.method)),
+            ("oauth_signature", given(at.signature)),
+            ("oauth_timestamp", plaintext || at.timestamp.is_some()),
+            ("oauth_nonce", plaintext || at.nonce.is_some()),
+        ];
+        if required.iter().any(|(_, given)| !given) {
+            let absent = required.iter().filter(|(_, given)| !given).map(|(name, _)| *name);
+            return Err(Malformed::Absent(absent.collect()));
+        }
+        if value(at.version).is_some_and(|version| !matches!(version, b"1.0" | b"1.0a" | b"1.0A")) {
+            return Err(Malformed::Version);
+        }
+        let method = method.ok_or(Malformed::UnknownMethod)?;
+        let not_a_number = || Malformed::rejected(b"oauth_timestamp", "must be the number of seconds since 1970");
+        let timestamp = value(at.timestamp).map(|text| Timestamp::parse(text).ok_or_else(not_a_number)).transpose()?;
+        if value(at.nonce).is_some_and(|nonce| {
+            nonce.len() > MAX_NONCE_BYTES && encoding::decoded_bytes(nonce, Plus::Literal).count() > MAX_NONCE_BYTES
+        }) {
+            return Err(Malformed::rejected(b"oauth_nonce", "is longer than 255 bytes"));
+        }
+        if at.body_hash.is_some() && wire.form.is_some() {
+            // Else a signed JSON body could be swapped for a form that nobody hashed.
+            let cause = "must not be sent with a form-encoded body, whose parameters are signed instead";
+            return Err(Malformed::rejected(b"oauth_body_hash", cause));
+        }
+        Ok(Self {
+            credentials_in_query: sources[Source::Query as usize],
+            credentials_in_body: sources[Source::Body as usize],
+            params,
+            at,
+            method,
+            timestamp,
+            unescaped_signature,
+        })
+    }
+
+    fn value(&self, index: Option<usize>) -> Option<&[u8]> {
+        index.map(|index| self.params.get(index).value)
+    }
+
+    pub fn consumer_key(&self) -> &[u8] {
+        self.value(self.at.consumer_key).unwrap_or_default()
+    }
+
+    /// An empty `oauth_token` is no token.
+    pub fn token(&self) -> Option<&[u8]> {
+        self.value(self.at.token).filter(|token| !token.is_empty())
+    }
+
+    pub fn method(&self) -> SignatureMethod {
+        self.method
+    }
+
+    pub fn timestamp(&self) -> Option<Timestamp> {
+        self.timestamp
+    }
+
+    pub fn nonce(&self) -> Option<&[u8]> {
+        self.value(self.at.nonce)
+    }
+
+    pub fn body_hash(&self) -> Option<&[u8]> {
+        self.value(self.at.body_hash)
+    }
+
+    /// The user that a two-legged call claims to act for.
+    pub fn requestor(&self) -> Option<&[u8]> {
+        self.value(self.at.requestor)
+    }
+
+    pub fn credentials_in_query(&self) -> bool {
+        self.credentials_in_query
+    }
+
+    pub fn credentials_in_body(&self) -> bool {
+        self.credentials_in_body
+    }
+
+    /// The decoded values of the parameter `name`, wherever they were sent.
+    pub fn values(&self, name: &str) -> impl Iterator<Item = Vec<u8>> {
+        let name = encoding::encode(name);
+        self.parameters()
+            .filter(move |param| param.name == name.as_bytes())
+            .map(|param| encoding::decode(param.value, Plus::Literal).into_owned())
+    }
+
+    /// What the signature covers, in the RFC's order: everything but the signature itself.
+    pub fn parameters(&self) -> impl Iterator<Item = Param<'_>> {
+        let signature = self.at.signature;
+        self.params.iter().enumerate().filter(move |(index, _)| Some(*index) != signature).map(|(_, param)| param)
+    }
+
+    pub(super) fn text_len(&self) -> usize {
+        self.params.text_len() + self.params.len() * 6
+    }
+
+    /// The signature as the client wrote it, decoded from the wire once.
+    pub(super) fn signature_text(&self) -> Vec<u8> {
+        encoding::decode(self.value(self.at.signature).unwrap_or_default(), Plus::Literal).into_owned()
+    }
+
+    pub(super) fn unescaped_signature(&self) -> Option<&[u8]> {
+        self.unescaped_signature.as_deref()
+    }
+
+    /// The bytes of an HMAC or RSA signature; none if it is not base64.
+    pub(super) fn signature(&self) -> Option<Vec<u8>> {
+        decode_base64(self.value(self.at.signature)?)
+    }
+
+    /// What makes this request the same as another (§3.3), however either was spelled. An empty
+    /// nonce is replaced by the signature's bytes, since base64 has several spellings.
+    pub fn fingerprint(&self) -> Option<[u8; 12]> {
+        let nonce = self.nonce()?;
+        let mut hash = Sha256::new();
+        for part in [Some(self.consumer_key()), self.token(), self.value(self.at.timestamp), Some(nonce)] {
+            hash.update(part.unwrap_or_default());
+            hash.update(b"&");
+        }
+        if nonce.is_empty() {
+            hash.update(self.signature().unwrap_or_default());
+        }
+        hash.finalize().first_chunk().copied()
+    }
+}
+
+/// Decodes a normalised value that holds base64. A space was a `+` that the client did not escape,
+/// and RFC 2045, which §3.4.2 cites, allows line breaks.
+pub(super) fn decode_base64(value: &[u8]) -> Option<Vec<u8>> {
+    let mut text = Vec::with_capacity(value.len());
+    text.extend(
+        encoding::decoded_bytes(value, Plus::Literal)
+            .filter(|byte| !matches!(byte, b'\r' | b'\n'))
+            .map(|byte| if byte == b' ' { b'+' } else { byte }),
+    );
+    STANDARD_PAD_INDIFFERENT.decode(text).ok()
+}
+
+/// §3.4.1.3.1: gathers the header's, the query's and the form's parameters, and sorts them.
+fn collect(wire: Wire<'_>, max_parameters: usize) -> Result<(Params, Option<Vec<u8>>), Malformed> {
+    let form = wire.form.unwrap_or_default();
+    let mut params = Params::with_capacity(wire.authorization.map_or(0, <[u8]>::len) + wire.query.len() + form.len());
+    let mut unescaped_signature = None;
+    for item in wire.authorization.and_then(header::items).into_iter().flatten() {
+        let (raw_name, raw_value) = item.map_err(Malformed::Header)?;
+        let name = params.push(Source::Header, raw_name, Some(raw_value)).name;
+        if !name.starts_with(b"oauth_") && !name.starts_with(b"xoauth_") {
+            // Else a signed query pair could be moved to where the backend will not see it.
+            let cause = "is not allowed in the Authorization header; send it in the query or the body";
+            return Err(Malformed::rejected(name, cause));
+        }
+        if name == b"oauth_signature" && raw_value.contains(&b'&') {
+            unescaped_signature = Some(raw_value.to_vec());
+        }
+    }
+    for (source, text) in [(Source::Query, wire.query), (Source::Body, form)] {
+        for (name, value) in encoding::pairs(text).take(max_parameters.saturating_add(1)) {
+            params.push(source, name, value);
+        }
+    }
+    if params.len() > max_parameters {
+        return Err(Malformed::TooManyParameters(max_parameters));
+    }
+    params.sort();
+    Ok((params, unescaped_signature))
+}
+
+/// Finds the protocol parameters, and which sources hold any. §3.1 allows each only once.
+fn locate(params: &Params) -> Result<(Positions, [bool; 3]), Malformed> {
+    let mut at = Positions::default();
+    let mut sources = [false; 3];
+    let mut previous: &[u8] = &[];
+    for (index, param) in params.iter().enumerate() {
+        let is_credential = param.name.starts_with(b"oauth_");
+        if !is_credential && param.name != b"xoauth_requestor_id" {
+            continue;
+        }
+        if param.name == previous {
+            return Err(Malformed::rejected(param.name, "was sent more than once"));
+        }
+        previous = param.name;
+        sources[param.source as usize] |= is_credential;
+        let position = match param.name {
+            b"oauth_consumer_key" => &mut at.consumer_key,
+            b"oauth_token" => &mut at.token,
+            b"oauth_signature_method" => &mut at.method,
+            b"oauth_signature" => &mut at.signature,
+            b"oauth_timestamp" => &mut at.timestamp,
+            b"oauth_nonce" => &mut at.nonce,
+            b"oauth_version" => &mut at.version,
+            b"oauth_body_hash" => &mut at.body_hash,
+            b"xoauth_requestor_id" => &mut at.requestor,
+            _ => continue,
+        };
+        *position = Some(index);
+    }
+    if sources.contains(&true) { Ok((at, sources)) } else { Err(Malformed::NoCredentials) }
+}

@@ -1,0 +1,113 @@
+//! Checking a signature: first as the RFC has it, then in the tolerated forms.
+
+use std::borrow::Cow;
+
+use super::{
+    Family, Key, Origin, Quirk, SharedKey, Signed,
+    draft::{Draft, base_string},
+    order::Order,
+};
+
+/// The quirks that change the base string, in the order in which they combine.
+pub(super) const BASE_STRING_QUIRKS: [Quirk; 4] =
+    [Quirk::EitherScheme, Quirk::DefaultPort, Quirk::DecodedPath, Quirk::RepeatedInBody];
+
+/// How many bytes the tolerated forms of one request may hash. Quirks and orders multiply, and
+/// anyone who knows a consumer key can send a large form with a wrong signature.
+const TOLERANCE_BYTES: usize = 16 << 20;
+
+/// A request together with the URLs that it may have been signed for.
+#[derive(Clone, Copy)]
+pub struct Claim<'a> {
+    pub signed: &'a Signed,
+    pub method: &'a str,
+    /// As sent, escapes and all.
+    pub path: &'a str,
+    /// The likeliest first.
+    pub origins: &'a [Origin],
+}
+
+impl<'a> Claim<'a> {
+    pub(super) fn upper_case_method(&self) -> Cow<'a, str> {
+        if self.method.bytes().any(|byte| byte.is_ascii_lowercase()) {
+            self.method.to_ascii_uppercase().into()
+        } else {
+            self.method.into()
+        }
+    }
+
+    pub fn base_string(&self, origin: &Origin) -> Vec<u8> {
+        let pairs = self.signed.parameters().map(|param| (param.name, param.value));
+        base_string(&self.upper_case_method(), origin, self.path.as_bytes(), pairs, self.signed.text_len())
+    }
+
+    /// Whether one of `keys` made the signature. The keys must be of the method's family.
+    pub fn verify(&self, keys: &[Key<'_>], quirks: &[Quirk]) -> bool {
+        self.verify_with(keys, quirks)
+            || quirks.contains(&Quirk::BareSecret)
+                && keys
+                    .iter()
+                    .filter_map(|key| self.bare_secret(*key))
+                    .any(|bare| self.verify_with(&[Key::Shared(&bare)], quirks))
+    }
+
+    /// The key of a two-legged client that forgot the `&`.
+    pub(super) fn bare_secret(&self, key: Key<'_>) -> Option<SharedKey> {
+        match key {
+            Key::Shared(key) if self.signed.token().is_none() => Some(SharedKey::from_text(key.secrets().0.to_vec())),
+            _ => None,
+        }
+    }
+
+    fn verify_with(&self, keys: &[Key<'_>], quirks: &[Quirk]) -> bool {
+        let method = self.signed.method();
+        if method.family() == Family::Plaintext {
+            return keys.iter().any(|key| self.is_plaintext_of(*key));
+        }
+        let Some(signature) = self.signed.signature() else { return false };
+        let signs = |base: &[u8]| keys.iter().any(|key| key.verifies(method.hash(), base, &signature));
+        self.origins.iter().any(|origin| signs(&self.base_string(origin))) || self.tolerates(quirks, signs)
+    }
+
+    pub(super) fn is_plaintext_of(&self, key: Key<'_>) -> bool {
+        let Key::Shared(key) = key else { return false };
+        key.is_plaintext(&self.signed.signature_text())
+            || self.signed.unescaped_signature().is_some_and(|signature| key.is_plaintext(signature))
+    }
+
+    /// Tries every mix of the consumer's quirks in every order that differs from the RFC's.
+    fn tolerates(&self, quirks: &[Quirk], signs: impl Fn(&[u8]) -> bool) -> bool {
+        let mut allowance = TOLERANCE_BYTES / self.signed.text_len().max(4096);
+        for origin in self.origins {
+            let mut drafts = vec![Draft::new(self, origin)];
+            for quirk in BASE_STRING_QUIRKS.into_iter().filter(|quirk| quirks.contains(quirk)) {
+                let quirky: Vec<_> = drafts.iter().filter_map(|draft| draft.with_quirk(quirk)).collect();
+                drafts.extend(quirky);
+            }
+            for (index, draft) in drafts.iter().enumerate() {
+                // The first draft in the RFC's order is the one that has already failed.
+                for order in distinct_orders(draft).into_iter().skip(usize::from(index == 0)) {
+                    if allowance == 0 {
+                        return false;
+                    }
+                    allowance -= 1;
+                    if signs(&draft.base_string_in(order)) {
+                        return true;
+                    }
+                }
+            }
+        }
+        false
+    }
+}
+
+/// The RFC's order, then each other one that differs.
+fn distinct_orders(draft: &Draft<'_>) -> Vec<Vec<usize>> {
+    let mut orders = vec![(0..draft.pairs.len()).collect::<Vec<_>>()];
+    for order in Order::ALL.map(|order| order.arrange(&draft.pairs)) {
+        if !orders.contains(&order) {
+            orders.push(order);
+        }
+    }
+    orders
+}
