@@ -1,0 +1,211 @@
+//! The `dance` section.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderName, uri::PathAndQuery};
+
+use super::{
+    Upstream, plans,
+    reader::{Node, Section},
+    values,
+};
+use crate::{
+    limits::{Limits, Period, Rate},
+    oauth::Origin,
+    text,
+};
+
+#[derive(Clone)]
+pub struct DanceConfig {
+    /// Each scope with its words on the consent page. Empty: scopes are free-form.
+    pub scopes: Vec<(String, String)>,
+    pub scope_parameter: String,
+    /// Granted where a consumer asks for none.
+    pub default_scopes: Vec<String>,
+    /// None: only the admin API can approve.
+    pub user: Option<UserSource>,
+    /// The operator's own consent page, to which users are sent in place of ours.
+    pub consent_url: Option<String>,
+    pub paths: Paths,
+    pub request_token_lifetime: Duration,
+    /// At least one; the user chooses among several, and the first is preselected. None is unlimited.
+    pub access_lifetimes: Vec<Option<Duration>>,
+    /// For each consumer, at the two token endpoints together.
+    pub limits: Limits,
+    pub name: Option<String>,
+    pub logo: Option<Logo>,
+}
+
+#[derive(Clone)]
+pub struct UserSource {
+    pub lookup: UserLookup,
+    /// Where a browser goes to sign in, and the parameter that tells it the way back.
+    pub login_url: Option<String>,
+    pub return_parameter: String,
+}
+
+#[derive(Clone)]
+pub enum UserLookup {
+    /// Ask the backend, with the browser's cookies.
+    Session { upstream: Upstream, target: PathAndQuery, id: Field, name: Option<Field> },
+    /// Believe this header from a trusted proxy.
+    Header(HeaderName),
+}
+
+#[derive(Clone)]
+pub enum Field {
+    JsonPointer(String),
+    Header(HeaderName),
+}
+
+#[derive(Clone)]
+pub struct Paths {
+    pub request_token: String,
+    pub authorize: String,
+    pub access_token: String,
+    pub connections: String,
+}
+
+#[derive(Clone)]
+pub struct Logo {
+    pub content_type: &'static str,
+    pub bytes: Bytes,
+}
+
+const KEYS: &[&str] = &[
+    "scopes",
+    "scope_parameter",
+    "default_scopes",
+    "user",
+    "paths",
+    "request_token_lifetime",
+    "access_lifetime",
+    "rate",
+    "burst",
+    "quota",
+    "name",
+    "logo",
+];
+
+impl DanceConfig {
+    pub(super) fn read(node: &Node<'_>, has_trusted_proxies: bool) -> Self {
+        let section = node.section(KEYS);
+        let described = section.get("scopes").map(Node::entries).unwrap_or_default();
+        let scopes: Vec<_> = described
+            .iter()
+            .filter_map(|(name, node)| node.check(text::scope(name)).zip(node.read(values::non_empty)))
+            .collect();
+        let default_scopes = section.list("default_scopes", |name| {
+            if !scopes.is_empty() && !scopes.iter().any(|(known, _)| known == name) {
+                return Err("this scope is not among `dance.scopes`".to_owned());
+            }
+            text::scope(name)
+        });
+        let lifetimes = section
+            .get("access_lifetime")
+            .map(|node| node.some_items().iter().filter_map(|item| item.read(values::lifetime)).collect());
+        let limits = plans::limits(&section);
+        let user = section.section("user", &["session", "header", "page"]);
+        user.at_most_one(&["session", "header"]);
+        let by_header = user.get("header").and_then(|node| header(node, has_trusted_proxies));
+        Self {
+            scopes,
+            scope_parameter: section.read("scope_parameter", values::non_empty).unwrap_or_else(|| "scope".into()),
+            default_scopes,
+            user: user.get("session").and_then(session).or(by_header),
+            consent_url: user.read("page", link),
+            paths: Paths::read(&section),
+            request_token_lifetime: section
+                .read("request_token_lifetime", values::duration)
+                .unwrap_or(Duration::from_secs(3600)),
+            access_lifetimes: lifetimes.unwrap_or_else(|| vec![None]),
+            limits: Limits { rate: limits.rate.or(Some(Rate { count: 10, per: Period::Second, burst: 50 })), ..limits },
+            name: section.read("name", values::non_empty),
+            logo: section.get("logo").and_then(logo),
+        }
+    }
+}
+
+impl Paths {
+    fn read(dance: &Section<'_>) -> Self {
+        const KEYS: [&str; 4] = ["request_token", "authorize", "access_token", "connections"];
+        let section = dance.section("paths", &KEYS);
+        let path = |text: &str| {
+            let plain =
+                text.starts_with('/') && text.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#".contains(&byte));
+            if plain { Ok(text.to_owned()) } else { Err("expected a path with no query, such as /oauth/authorize") }
+        };
+        let paths = KEYS.map(|key| section.read(key, path).unwrap_or_else(|| format!("/oauth/{key}")));
+        if (1..paths.len()).any(|at| paths[..at].contains(&paths[at])) {
+            section.node.reject("each endpoint needs a path of its own");
+        }
+        let [request_token, authorize, access_token, connections] = paths;
+        Self { request_token, authorize, access_token, connections }
+    }
+}
+
+/// Somewhere to send a browser.
+fn link(text: &str) -> Result<String, &'static str> {
+    let valid =
+        (text.starts_with('/') || Origin::split_url(text).is_ok()) && text.bytes().all(|byte| byte.is_ascii_graphic());
+    if valid { Ok(text.to_owned()) } else { Err("expected a percent-encoded URL, or a path such as /login") }
+}
+
+fn with_login(lookup: Option<UserLookup>, section: &Section<'_>) -> Option<UserSource> {
+    let login_url = section.read("login_url", link);
+    let return_parameter = section.read("return_parameter", values::non_empty).unwrap_or_else(|| "next".into());
+    Some(UserSource { lookup: lookup?, login_url, return_parameter })
+}
+
+fn session(node: &Node<'_>) -> Option<UserSource> {
+    let section = node.section(&["url", "id", "header", "name", "tls", "login_url", "return_parameter"]);
+    section.at_most_one(&["id", "header"]);
+    let url = section.require("url").and_then(|url| {
+        url.read(|text| {
+            let (origin, target) = Origin::split_url(text)?;
+            let target = if target.starts_with('/') { target.to_owned() } else { format!("/{target}") };
+            Ok::<_, String>((origin, target.parse().map_err(|_| "the URL must be percent-encoded")?))
+        })
+    });
+    let field = |text: &str| match text.starts_with('/') {
+        true => Ok(Field::JsonPointer(text.to_owned())),
+        false => Err("expected a JSON pointer, such as /id or /user/name"),
+    };
+    let id = section.read("id", field).or(section.read("header", values::header_name).map(Field::Header));
+    let name = section.read("name", field);
+    let lookup = url.and_then(|(origin, target)| {
+        let upstream = Upstream { timeout: Duration::from_secs(5), ..Upstream::new(vec![origin]) };
+        let id = id.unwrap_or_else(|| Field::JsonPointer("/id".into()));
+        Some(UserLookup::Session { upstream: upstream.with_tls(&section, "tls")?, target, id, name })
+    });
+    with_login(lookup, &section)
+}
+
+fn header(node: &Node<'_>, has_trusted_proxies: bool) -> Option<UserSource> {
+    if !has_trusted_proxies {
+        node.reject("this header is believed only from `trusted_proxies`, and there are none");
+    }
+    if !node.is_mapping() {
+        let lookup = UserLookup::Header(node.read(values::header_name)?);
+        return Some(UserSource { lookup, login_url: None, return_parameter: String::new() });
+    }
+    let section = node.section(&["name", "login_url", "return_parameter"]);
+    let name = section.require("name").and_then(|name| name.read(values::header_name));
+    with_login(name.map(UserLookup::Header), &section)
+}
+
+fn logo(node: &Node<'_>) -> Option<Logo> {
+    let content_type = node.read(|name| match name.rsplit('.').next().map(str::to_ascii_lowercase).as_deref() {
+        Some("svg") => Ok("image/svg+xml"),
+        Some("png") => Ok("image/png"),
+        Some("jpg" | "jpeg") => Ok("image/jpeg"),
+        Some("webp") => Ok("image/webp"),
+        _ => Err("expected a file ending in .svg, .png, .jpg or .webp"),
+    })?;
+    let bytes = node.file()?;
+    if bytes.len() > 256 << 10 {
+        return node.fail("the logo is part of every page, so it must be at most 256 KiB");
+    }
+    Some(Logo { content_type, bytes: bytes.into() })
+}

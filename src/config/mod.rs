@@ -1,0 +1,181 @@
+//! YAML into types that cannot be invalid. `docs/configuration.md` is the reference.
+
+mod dance;
+mod locate;
+mod pattern;
+mod plans;
+mod reader;
+mod routes;
+mod sections;
+mod store;
+mod tls;
+pub mod values;
+
+#[cfg(test)]
+mod tests;
+
+use std::{
+    fmt,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+pub use dance::{DanceConfig, Field, UserLookup};
+use ipnet::IpNet;
+pub use pattern::{Pattern, Segment};
+pub use plans::Plans;
+use reader::{Dotted, Node, Reader};
+pub use routes::{Auth, Route, Upstream};
+pub use sections::{AdminConfig, IdentityHeaders, InputLimits, LogConfig, OAuthConfig, ShutdownConfig};
+use serde_yaml::Value;
+pub use store::{EncryptionKey, Location, OnOutage, RedisLogin, RedisUrl, StoreConfig};
+pub use tls::{ClientTls, PemFiles};
+
+use crate::oauth::Origin;
+
+#[derive(Clone)]
+pub struct Config {
+    pub listen: SocketAddr,
+    /// Empty: the connection's scheme and the `Host` header.
+    pub public_urls: Vec<Origin>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub workers: usize,
+    pub admin: AdminConfig,
+    pub store: StoreConfig,
+    pub oauth: OAuthConfig,
+    pub log: LogConfig,
+    /// How many consumers get metric series of their own.
+    pub max_consumer_series: usize,
+    pub identity_headers: IdentityHeaders,
+    pub limits: InputLimits,
+    pub shutdown: ShutdownConfig,
+    pub plans: Plans,
+    pub routes: Vec<Route>,
+    pub dance: Option<DanceConfig>,
+}
+
+/// Where a configuration comes from: a file, flags that override it, or both.
+#[derive(Clone, Default)]
+pub struct Source {
+    pub file: Option<PathBuf>,
+    /// Adds a last route that takes every path.
+    pub upstream: Option<Origin>,
+    pub listen: Option<SocketAddr>,
+    pub store: Option<Location>,
+    /// Record commands forward nothing, and need no routes.
+    pub needs_routes: bool,
+}
+
+/// Everything that is wrong with a configuration, a line each.
+#[derive(Debug)]
+pub struct Invalid(Vec<String>);
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.join("\n"))
+    }
+}
+
+impl std::error::Error for Invalid {}
+
+impl Source {
+    pub fn load(&self) -> Result<Config, Invalid> {
+        self.load_noting_files(&mut Vec::new())
+    }
+
+    /// Also lists the files that were read or looked for, so that they can be watched.
+    pub fn load_noting_files(&self, files: &mut Vec<PathBuf>) -> Result<Config, Invalid> {
+        let Some(file) = &self.file else { return self.parse("", files) };
+        files.push(file.clone());
+        let text = std::fs::read(file).map_err(|error| error.to_string()).and_then(|bytes| crate::text::decode(&bytes));
+        self.parse(&text.map_err(|cause| Invalid(vec![format!("cannot read {}: {cause}", file.display())]))?, files)
+    }
+
+    pub fn parse(&self, text: &str, files: &mut Vec<PathBuf>) -> Result<Config, Invalid> {
+        let place = |line: Option<usize>| match (&self.file, line) {
+            (Some(file), Some(line)) => format!("{}:{line}: ", file.display()),
+            (Some(file), None) => format!("{}: ", file.display()),
+            (None, _) => String::new(),
+        };
+        let tree = serde_yaml::from_str::<Value>(text).and_then(|mut tree| tree.apply_merge().map(|()| tree));
+        let tree = tree.map_err(|error| {
+            Invalid(vec![format!("{}not valid YAML: {error}", place(error.location().map(|at| at.line())))])
+        })?;
+        let reader = Reader::new(self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")));
+        let config = self.read(&reader.root(&tree));
+        files.extend(reader.files.take());
+
+        let problems = reader.problems.take().into_iter();
+        let mut problems: Vec<_> = problems.map(|(path, message)| (locate::line(text, &path), path, message)).collect();
+        problems.sort_by_key(|(line, ..)| *line);
+        let lines = problems.into_iter().map(|(line, path, message)| match path.is_empty() {
+            true => format!("{}{message}", place(line)),
+            false => format!("{}{}: {message}", place(line), Dotted(&path)),
+        });
+        let lines: Vec<_> = lines.collect();
+        if lines.is_empty() { Ok(config) } else { Err(Invalid(lines)) }
+    }
+
+    fn read(&self, root: &Node<'_>) -> Config {
+        let root = root.section(&[
+            "listen",
+            "public_url",
+            "trusted_proxies",
+            "tls",
+            "workers",
+            "admin",
+            "store",
+            "oauth",
+            "log",
+            "metrics",
+            "identity_headers",
+            "limits",
+            "shutdown",
+            "plans",
+            "routes",
+            "dance",
+        ]);
+        let listed = root.get("routes").map(Node::items).unwrap_or_default();
+        if self.needs_routes && listed.is_empty() && self.upstream.is_none() {
+            root.node.reject("`routes` is required: at least one, with a `path` and an `upstream`");
+        }
+        let mut routes: Vec<_> = listed.iter().filter_map(Route::read).collect();
+        routes.extend(self.upstream.as_ref().and_then(catch_all));
+        let store = StoreConfig::read(&root);
+        let trusted_proxies = root.list("trusted_proxies", values::network);
+        let cpus = || std::thread::available_parallelism().map_or(1, usize::from);
+        let workers = |text: &str| {
+            values::positive(text).ok().filter(|&count| count <= 1024).ok_or("expected a whole number from 1 to 1024")
+        };
+        let listen = root.read("listen", values::listen_address);
+        Config {
+            listen: self.listen.or(listen).unwrap_or(([127, 0, 0, 1], 8080).into()),
+            public_urls: root.list("public_url", str::parse),
+            tls: root.get("tls").and_then(tls::server),
+            workers: root.read("workers", workers).unwrap_or_else(cpus),
+            admin: AdminConfig::read(&root),
+            store: StoreConfig { location: self.store.clone().unwrap_or(store.location), ..store },
+            oauth: OAuthConfig::read(&root),
+            log: LogConfig::read(&root),
+            max_consumer_series: root
+                .section("metrics", &["max_consumers"])
+                .read("max_consumers", values::count)
+                .unwrap_or(100),
+            identity_headers: IdentityHeaders::read(&root),
+            limits: InputLimits::read(&root),
+            shutdown: ShutdownConfig::read(&root),
+            plans: Plans::read(&root),
+            routes,
+            dance: root.get("dance").map(|node| DanceConfig::read(node, !trusted_proxies.is_empty())),
+            trusted_proxies,
+        }
+    }
+}
+
+/// The route of `--upstream`. It goes through the reader, so that it gets every default.
+fn catch_all(upstream: &Origin) -> Option<Route> {
+    let entries = [("path".into(), "/".into()), ("upstream".into(), upstream.to_string().replace("${", "$${").into())];
+    Route::read(&Reader::new(Path::new("")).root(&Value::Mapping(entries.into_iter().collect())))
+}

@@ -1,0 +1,68 @@
+//! A route's `path`: a prefix, by whole segments.
+
+use std::str::FromStr;
+
+use crate::oauth::encoding::{Plus, decode, encode};
+
+#[derive(Clone)]
+pub struct Pattern {
+    text: String,
+    segments: Vec<Segment>,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Segment {
+    Literal {
+        /// As a client sends it.
+        encoded: String,
+        decoded: Vec<u8>,
+    },
+    /// `*`
+    Any,
+    /// `{user}`
+    User,
+}
+
+impl Pattern {
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn segments(&self) -> &[Segment] {
+        &self.segments
+    }
+
+    pub fn binds_user(&self) -> bool {
+        self.segments.contains(&Segment::User)
+    }
+}
+
+impl FromStr for Pattern {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let path = text.strip_prefix('/').ok_or("a path must begin with /")?;
+        let segments = path.split_terminator('/').map(segment).collect::<Result<Vec<_>, _>>()?;
+        if segments.iter().filter(|segment| **segment == Segment::User).count() > 1 {
+            return Err("{user} may stand only once in a path");
+        }
+        Ok(Self { text: text.to_owned(), segments })
+    }
+}
+
+fn segment(text: &str) -> Result<Segment, &'static str> {
+    let decoded = decode(text.as_bytes(), Plus::Literal).into_owned();
+    match text {
+        "*" => Ok(Segment::Any),
+        "{user}" => Ok(Segment::User),
+        _ if text.contains(['*', '{', '}']) => Err("the only placeholders are * and {user}, each as a whole segment"),
+        _ if matches!(&decoded[..], b"" | b"." | b"..") => Err("a path cannot have an empty or a dot segment"),
+        _ if decoded.iter().any(|byte| b"/\\;?#".contains(byte)) => {
+            Err("a segment cannot hold / \\ ; ? or #, which backends read in different ways")
+        }
+        _ => {
+            let as_sent = |c: char| if c.is_ascii_graphic() { c.to_string() } else { encode(c.to_string()) };
+            Ok(Segment::Literal { encoded: text.chars().map(as_sent).collect(), decoded })
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! The `routes` section.
+
+use std::time::Duration;
+
+use http::Method;
+
+use super::{
+    ClientTls, Pattern,
+    reader::{Node, Section},
+    values,
+};
+use crate::{oauth::Origin, text};
+
+#[derive(Clone)]
+pub struct Route {
+    /// The label in metrics and logs: the path, unless the route is named.
+    pub name: String,
+    /// Lower case, without a port; `*.example.com` is any name under it. Empty: every host.
+    pub hosts: Vec<String>,
+    pub path: Pattern,
+    /// Empty: every method.
+    pub methods: Vec<Method>,
+    pub upstream: Upstream,
+    pub auth: Auth,
+    pub scopes: Vec<String>,
+    pub scope_parameter: Option<String>,
+    pub require_body_hash: bool,
+    pub enforce: bool,
+    /// How many of the path's segments are removed before forwarding.
+    pub strip_segments: usize,
+    pub preserve_host: bool,
+    pub forward_credentials: bool,
+    pub cors_preflight: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Auth {
+    None,
+    Consumer,
+    User,
+}
+
+#[derive(Clone)]
+pub struct Upstream {
+    /// At least one.
+    pub servers: Vec<Origin>,
+    /// Present where a server is `https`.
+    pub tls: Option<ClientTls>,
+    /// For the reply's head, and for silence in its body.
+    pub timeout: Duration,
+    pub connect_timeout: Duration,
+    pub idle_timeout: Duration,
+}
+
+impl Upstream {
+    pub fn new(servers: Vec<Origin>) -> Self {
+        Self {
+            tls: None,
+            servers,
+            timeout: Duration::from_secs(60),
+            connect_timeout: Duration::from_secs(2),
+            // Node and Apache close idle connections after five seconds.
+            idle_timeout: Duration::from_secs(4),
+        }
+    }
+
+    /// The same, with the TLS settings of `section` if any server needs them.
+    pub(super) fn with_tls(self, parent: &Section<'_>, key: &str) -> Option<Self> {
+        if self.servers.iter().any(|server| server.https) {
+            return Some(Self { tls: Some(ClientTls::read(&parent.section(key, ClientTls::KEYS))?), ..self });
+        }
+        match parent.get(key) {
+            Some(tls) => tls.fail("these settings are used only with https:// URLs"),
+            None => Some(self),
+        }
+    }
+}
+
+const KEYS: &[&str] = &[
+    "name",
+    "host",
+    "path",
+    "methods",
+    "upstream",
+    "upstream_tls",
+    "timeout",
+    "connect_timeout",
+    "idle_timeout",
+    "auth",
+    "scopes",
+    "scope_parameter",
+    "body_hash",
+    "enforce",
+    "strip_prefix",
+    "preserve_host",
+    "forward_credentials",
+    "cors_preflight",
+];
+
+impl Route {
+    pub(super) fn read(node: &Node<'_>) -> Option<Self> {
+        let section = node.section(KEYS);
+        let path = section.require("path").and_then(|path| path.read(str::parse::<Pattern>));
+        let upstream = upstream(&section);
+        let auths = &[("none", Auth::None), ("consumer", Auth::Consumer), ("user", Auth::User)];
+        let auth = section.read("auth", values::choice(auths)).unwrap_or(Auth::Consumer);
+        if auth == Auth::None {
+            for node in ["scopes", "scope_parameter", "body_hash"].iter().filter_map(|key| section.get(key)) {
+                node.reject("this cannot be checked on a route with `auth: none`");
+            }
+            if path.as_ref().is_some_and(Pattern::binds_user) {
+                node.reject("{user} cannot be checked on a route with `auth: none`");
+            }
+        }
+        let some = |key| section.get(key).map(Node::some_items).unwrap_or_default();
+        let name = section.read("name", values::non_empty);
+        let enforce = section.flag("enforce").unwrap_or(true);
+        let hosts = some("host").iter().filter_map(|node| node.read(host)).collect();
+        let methods = some("methods").iter().filter_map(|node| node.read(method)).collect();
+        let scopes = section.list("scopes", text::scope);
+        let scope_parameter = section.read("scope_parameter", values::non_empty);
+        let require_body_hash = section.read("body_hash", values::choice(&[("required", true), ("optional", false)]));
+        let [preserve_host, forward_credentials, cors_preflight] =
+            ["preserve_host", "forward_credentials", "cors_preflight"].map(|key| section.flag(key));
+        let path = path?;
+        Some(Self {
+            name: name.unwrap_or_else(|| path.as_str().to_owned()),
+            hosts,
+            methods,
+            auth,
+            scopes,
+            scope_parameter,
+            require_body_hash: require_body_hash.unwrap_or(false),
+            enforce,
+            strip_segments: section.read("strip_prefix", |text| strip_segments(text, &path)).unwrap_or(0),
+            preserve_host: preserve_host.unwrap_or(false),
+            // A live API that is only being watched may still check signatures itself.
+            forward_credentials: forward_credentials.unwrap_or(!enforce),
+            cors_preflight: cors_preflight.unwrap_or(false),
+            upstream: upstream?,
+            path,
+        })
+    }
+}
+
+fn upstream(section: &Section<'_>) -> Option<Upstream> {
+    let servers = section.require("upstream").map(Node::some_items).unwrap_or_default();
+    let defaults = Upstream::new(servers.iter().filter_map(|server| server.read(str::parse)).collect());
+    let upstream = Upstream {
+        timeout: section.read("timeout", values::duration).unwrap_or(defaults.timeout),
+        connect_timeout: section.read("connect_timeout", values::duration).unwrap_or(defaults.connect_timeout),
+        idle_timeout: section.read("idle_timeout", values::delay).unwrap_or(defaults.idle_timeout),
+        ..defaults
+    };
+    Some(upstream).filter(|upstream| !upstream.servers.is_empty())?.with_tls(section, "upstream_tls")
+}
+
+fn host(text: &str) -> Result<String, &'static str> {
+    let name = text.strip_prefix("*.").unwrap_or(text);
+    match Origin::new(false, name.as_bytes()) {
+        Some(origin) if origin.host.len() == name.len() => Ok(text.trim_end_matches('.').to_ascii_lowercase()),
+        _ => Err("expected a host name with no scheme or port, such as api.example.com or *.example.com"),
+    }
+}
+
+fn method(text: &str) -> Result<Method, &'static str> {
+    text.to_ascii_uppercase().parse().map_err(|_| "expected an HTTP method, such as GET")
+}
+
+/// `true` strips all of the route's path; a path strips that much of its beginning.
+fn strip_segments(text: &str, path: &Pattern) -> Result<usize, &'static str> {
+    match (text, text.parse::<Pattern>()) {
+        ("true", _) => Ok(path.segments().len()),
+        ("false", _) => Ok(0),
+        (_, Ok(prefix)) if path.segments().starts_with(prefix.segments()) => Ok(prefix.segments().len()),
+        _ => Err("expected true, false, or the beginning of this route's `path`"),
+    }
+}

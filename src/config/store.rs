@@ -1,0 +1,174 @@
+//! The `store` section.
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+
+use super::{PemFiles, reader::Section, values};
+use crate::{
+    oauth::encoding::{Plus, decode},
+    secret::Secret,
+};
+
+#[derive(Clone)]
+pub struct StoreConfig {
+    pub location: Location,
+    /// Read each time that a connection is made, so that a reload renews them.
+    pub login: RedisLogin,
+    pub on_outage: OnOutage,
+    /// The first seals; all unseal.
+    pub encryption_keys: Vec<EncryptionKey>,
+    /// How long a request waits for the store before it gets a 503.
+    pub timeout: Duration,
+    /// How many consumer and token pairs each gateway keeps ready.
+    pub cache_size: usize,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Location {
+    Embedded(PathBuf),
+    Server(RedisUrl),
+    Cluster(Vec<RedisUrl>),
+    Sentinel { master: String, nodes: Vec<RedisUrl> },
+}
+
+#[derive(Clone, PartialEq)]
+pub struct RedisUrl {
+    pub host: String,
+    pub port: u16,
+    pub tls: bool,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub database: i64,
+}
+
+#[derive(Clone, Default)]
+pub struct RedisLogin {
+    /// These two take the place of those in the URLs, except at the Sentinels themselves.
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub tls: PemFiles,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum OnOutage {
+    Refuse,
+    Local,
+}
+
+#[derive(Clone)]
+pub struct EncryptionKey(pub [u8; 32]);
+
+impl StoreConfig {
+    pub(super) fn read(root: &Section<'_>) -> Self {
+        let section = root.section(
+            "store",
+            &[
+                "url",
+                "cluster",
+                "sentinel",
+                "username",
+                "password",
+                "tls",
+                "on_outage",
+                "encryption_keys",
+                "timeout",
+                "cache_size",
+            ],
+        );
+        section.at_most_one(&["url", "cluster", "sentinel"]);
+        let folder = section.node.folder();
+        let nodes = |node: &super::reader::Node<'_>| -> Vec<_> {
+            node.some_items().iter().filter_map(|item| item.read(RedisUrl::parse)).collect()
+        };
+        let sentinel = section.get("sentinel").and_then(|node| {
+            let sentinel = node.section(&["master", "nodes"]);
+            let master = sentinel.require("master").and_then(|master| master.read(values::non_empty));
+            let nodes = sentinel.require("nodes").map(nodes);
+            Some(Location::Sentinel { master: master?, nodes: nodes? })
+        });
+        let location = section
+            .read("url", |url| Location::parse(url, folder))
+            .or(section.get("cluster").map(nodes).map(Location::Cluster))
+            .or(sentinel);
+        let tls = section.section("tls", &["ca", "cert", "key"]);
+        if section.get("tls").is_some() && location.as_ref().is_some_and(|location| !location.uses_tls()) {
+            tls.node.reject("these files are used only with rediss:// URLs");
+        }
+        Self {
+            location: location.unwrap_or_else(|| Location::Embedded(folder.join("valetgate.db"))),
+            login: RedisLogin {
+                username: section.read("username", values::non_empty),
+                password: section.read("password", values::non_empty).map(Secret::from),
+                tls: PemFiles::read(&tls),
+            },
+            on_outage: section
+                .read("on_outage", values::choice(&[("refuse", OnOutage::Refuse), ("local", OnOutage::Local)]))
+                .unwrap_or(OnOutage::Refuse),
+            encryption_keys: section.list("encryption_keys", |text| {
+                let key = BASE64_STANDARD.decode(text.trim()).ok().and_then(|bytes| bytes.try_into().ok());
+                key.map(EncryptionKey).ok_or("expected the base64 of 32 bytes; make one with: openssl rand -base64 32")
+            }),
+            timeout: section.read("timeout", values::duration).unwrap_or(Duration::from_millis(700)),
+            cache_size: section.read("cache_size", values::positive).unwrap_or(250_000),
+        }
+    }
+}
+
+impl Location {
+    /// Reads `sqlite:PATH` or a Redis URL. A relative path starts at `folder`.
+    pub fn parse(url: &str, folder: &Path) -> Result<Self, &'static str> {
+        match url.strip_prefix("sqlite:").map(|path| path.strip_prefix("//").unwrap_or(path)) {
+            Some("" | ":memory:") => Err("the embedded store needs a file, such as sqlite:valetgate.db"),
+            Some(path) => Ok(Self::Embedded(folder.join(path))),
+            None if url.starts_with("redis") => RedisUrl::parse(url).map(Self::Server),
+            None => Err("expected sqlite:FILE, redis://HOST:PORT or rediss://HOST:PORT"),
+        }
+    }
+
+    fn uses_tls(&self) -> bool {
+        match self {
+            Self::Embedded(_) => false,
+            Self::Server(url) => url.tls,
+            Self::Cluster(nodes) | Self::Sentinel { nodes, .. } => nodes.iter().all(|url| url.tls),
+        }
+    }
+}
+
+/// Leaves out user names and passwords.
+impl std::fmt::Display for Location {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Embedded(path) => write!(f, "sqlite:{}", path.display()),
+            Self::Server(url) => write!(f, "Redis at {}:{}", url.host, url.port),
+            Self::Cluster(_) => f.write_str("Redis Cluster"),
+            Self::Sentinel { master, .. } => write!(f, "Redis Sentinel, master {master}"),
+        }
+    }
+}
+
+impl RedisUrl {
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        const EXPECTED: &str = "expected redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE], or rediss:// for TLS; \
+                                percent-encode the password, or give it as `store.password`";
+        let url = url::Url::parse(text).map_err(|_| EXPECTED)?;
+        if !matches!(url.scheme(), "redis" | "rediss") || url.query().or(url.fragment()).is_some() {
+            return Err(EXPECTED);
+        }
+        let decoded = |text: &str| String::from_utf8_lossy(&decode(text.as_bytes(), Plus::Literal)).into_owned();
+        Ok(Self {
+            host: url.host_str().ok_or(EXPECTED)?.trim_matches(['[', ']']).to_owned(),
+            port: url.port().unwrap_or(6379),
+            tls: url.scheme() == "rediss",
+            username: Some(decoded(url.username())).filter(|name| !name.is_empty()),
+            password: url.password().map(decoded).map(Secret::from),
+            database: match url.path().trim_start_matches('/') {
+                "" => 0,
+                number => number.parse::<u16>().map_err(|_| EXPECTED)?.into(),
+            },
+        })
+    }
+}

@@ -1,0 +1,124 @@
+//! Certificates and keys, read into rustls configurations.
+
+use std::sync::{Arc, LazyLock};
+
+use rustls::{
+    ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, ServerConfig, WantsVerifier, WantsVersions,
+    crypto::{CryptoProvider, aws_lc_rs},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+};
+
+use super::reader::{Node, Section};
+
+/// How to speak TLS to a server.
+#[derive(Clone)]
+pub struct ClientTls {
+    pub config: Arc<ClientConfig>,
+    /// The name that the certificate must have, where it is not the URL's host.
+    pub server_name: Option<ServerName<'static>>,
+}
+
+impl ClientTls {
+    pub(super) const KEYS: &[&str] = &["ca", "cert", "key", "server_name"];
+
+    /// Trusts the system's authorities, and presents no certificate.
+    pub fn system() -> Self {
+        let config = builder(ClientConfig::builder_with_provider)
+            .with_root_certificates(SYSTEM_ROOTS.clone())
+            .with_no_client_auth();
+        Self { config: Arc::new(config), server_name: None }
+    }
+
+    pub(super) fn read(section: &Section<'_>) -> Option<Self> {
+        let roots = section.get("ca").map_or_else(|| Some(SYSTEM_ROOTS.clone()), authorities);
+        let identity = wants_identity(section).then(|| identity(section));
+        let server_name = section.read("server_name", |name| ServerName::try_from(name.to_owned()));
+        let builder = builder(ClientConfig::builder_with_provider).with_root_certificates(roots?);
+        let config = match identity {
+            Some(identity) => {
+                let (chain, key) = identity?;
+                section.node.check(builder.with_client_auth_cert(chain, key).map_err(mismatch))?
+            }
+            None => builder.with_no_client_auth(),
+        };
+        Some(Self { config: Arc::new(config), server_name })
+    }
+}
+
+fn builder<Side: ConfigSide>(
+    start: fn(Arc<CryptoProvider>) -> ConfigBuilder<Side, WantsVersions>,
+) -> ConfigBuilder<Side, WantsVerifier> {
+    start(Arc::new(aws_lc_rs::default_provider()))
+        .with_safe_default_protocol_versions()
+        .expect("the default provider has the default versions")
+}
+
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    Arc::new(roots)
+});
+
+pub(super) fn server(node: &Node<'_>) -> Option<Arc<ServerConfig>> {
+    let (chain, key) = identity(&node.section(&["cert", "key"]))?;
+    let config = builder(ServerConfig::builder_with_provider).with_no_client_auth().with_single_cert(chain, key);
+    let mut config = node.check(config.map_err(mismatch))?;
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+    Some(Arc::new(config))
+}
+
+fn mismatch(error: rustls::Error) -> String {
+    format!("the certificate and the key cannot be used together: {error}")
+}
+
+fn wants_identity(section: &Section<'_>) -> bool {
+    section.get("cert").or(section.get("key")).is_some()
+}
+
+fn identity(section: &Section<'_>) -> Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
+    let chain = section.require("cert").and_then(certificates);
+    let key = section.require("key").and_then(|node| {
+        let key = PrivateKeyDer::from_pem_slice(&pem(node)?);
+        node.check(key.map_err(|_| "the file holds no unencrypted PEM private key"))
+    });
+    chain.zip(key)
+}
+
+fn pem(node: &Node<'_>) -> Option<Vec<u8>> {
+    let text = crate::text::decode(&node.file()?).map_err(|_| "the file is not PEM text");
+    node.check(text).map(String::into_bytes)
+}
+
+fn certificates(node: &Node<'_>) -> Option<Vec<CertificateDer<'static>>> {
+    let chain = CertificateDer::pem_slice_iter(&pem(node)?).collect::<Result<Vec<_>, _>>();
+    chain.ok().filter(|chain| !chain.is_empty()).or_else(|| node.fail("the file holds no PEM certificate"))
+}
+
+fn authorities(node: &Node<'_>) -> Option<Arc<RootCertStore>> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(node)? {
+        node.check(roots.add(certificate))?;
+    }
+    Some(Arc::new(roots))
+}
+
+/// The checked PEM files of a TLS section, for the redis crate, which builds its own configuration.
+#[derive(Clone, Default, PartialEq)]
+pub struct PemFiles {
+    pub ca: Option<Vec<u8>>,
+    /// The certificate chain and its key.
+    pub identity: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+impl PemFiles {
+    pub(super) fn read(section: &Section<'_>) -> Self {
+        let file = |key| section.get(key).and_then(pem);
+        Self {
+            ca: section.get("ca").and_then(authorities).and_then(|_| file("ca")),
+            identity: wants_identity(section)
+                .then(|| identity(section))
+                .flatten()
+                .and_then(|_| file("cert").zip(file("key"))),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! The small value syntaxes of the configuration and the command line.
+
+use std::{
+    net::{IpAddr, SocketAddr, ToSocketAddrs},
+    time::Duration,
+};
+
+use http::HeaderName;
+use ipnet::IpNet;
+
+/// Splits `30s` or `2 MiB`, and multiplies by the unit.
+fn quantity(text: &str, units: &[(&str, u64)]) -> Option<u64> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let (_, size) = units.iter().find(|(name, _)| *name == unit.trim())?;
+    number.parse::<u64>().ok()?.checked_mul(*size)
+}
+
+/// A length of time that may be zero.
+pub fn delay(text: &str) -> Result<Duration, String> {
+    const CENTURY: u64 = 36_525 * 86_400_000;
+    let units = [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000), ("d", 86_400_000)];
+    let millis = if text == "0" { Some(0) } else { quantity(text, &units) };
+    match millis {
+        Some(millis @ ..=CENTURY) => Ok(Duration::from_millis(millis)),
+        Some(_) => Err("the duration must be at most 100 years".into()),
+        None => Err("expected a duration: a whole number and ms, s, m, h or d, such as 30s".into()),
+    }
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    Some(delay(text)?).filter(|duration| !duration.is_zero()).ok_or_else(|| "the duration must be above zero".into())
+}
+
+/// How long access lasts; none is unlimited.
+pub fn lifetime(text: &str) -> Result<Option<Duration>, String> {
+    if text == "unlimited" {
+        return Ok(None);
+    }
+    let lifetime = duration(text).map_err(|cause| format!("{cause}; or `unlimited`"))?;
+    Ok(Some(lifetime.max(Duration::from_secs(1))))
+}
+
+pub(super) fn size(text: &str) -> Result<usize, &'static str> {
+    let units = [("", 1), ("B", 1), ("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30)];
+    let size = quantity(text, &units).and_then(|size| usize::try_from(size).ok()).filter(|&size| size > 0);
+    size.ok_or("expected a size above zero: a whole number and B, KiB, MiB or GiB, such as 2MiB")
+}
+
+pub(super) fn count(text: &str) -> Result<usize, &'static str> {
+    text.parse().map_err(|_| "expected a whole number")
+}
+
+pub(super) fn positive(text: &str) -> Result<usize, &'static str> {
+    text.parse().ok().filter(|&count| count > 0).ok_or("expected a whole number above zero")
+}
+
+pub fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let addresses: Vec<_> = text.to_socket_addrs().into_iter().flatten().collect();
+    let address = addresses.iter().find(|address| address.is_ipv4()).or(addresses.first());
+    address.copied().ok_or("expected an address and a port, such as 127.0.0.1:8080 or 0.0.0.0:8080")
+}
+
+pub(super) fn network(text: &str) -> Result<IpNet, &'static str> {
+    let single = || text.parse::<IpAddr>().map(IpNet::from);
+    text.parse().or_else(|_| single()).map_err(|_| "expected an address or a network, such as 10.0.0.0/8")
+}
+
+pub(super) fn header_name(text: &str) -> Result<HeaderName, &'static str> {
+    text.parse().map_err(|_| "this is not a valid header name")
+}
+
+pub(super) fn non_empty(text: &str) -> Result<String, &'static str> {
+    if text.is_empty() { Err("the value is empty") } else { Ok(text.to_owned()) }
+}
+
+/// One of a few fixed words.
+pub(super) fn choice<T: Copy>(choices: &'static [(&str, T)]) -> impl Fn(&str) -> Result<T, String> {
+    move |text| {
+        choices.iter().find(|(name, _)| *name == text).map(|(_, value)| *value).ok_or_else(|| {
+            format!("expected one of: {}", choices.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", "))
+        })
+    }
+}
