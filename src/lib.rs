@@ -5,4 +5,5 @@ mod config;
 mod limits;
 mod oauth;
 mod secret;
+mod store;
 mod text;

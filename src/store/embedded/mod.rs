@@ -1,0 +1,134 @@
+//! The store for one process: records in SQLite, nonces and counters in memory.
+
+mod books;
+mod database;
+mod journal;
+
+use std::{
+    path::{Path, PathBuf},
+    sync::{Arc, atomic::Ordering},
+};
+
+use async_trait::async_trait;
+use books::{Books, journal_error};
+use database::Database;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::{Admission, Document, Health, Key, Purpose, Result, Stamp, Store, StoreError, Swap, Verdict, Write};
+use crate::{
+    clock::Time,
+    limits::{Bucket, Calendar},
+};
+
+pub(super) struct Embedded {
+    path: PathBuf,
+    /// Reads never wait for a writer and take microseconds, so they run on the caller's thread.
+    reader: Mutex<Database>,
+    writer: Arc<Mutex<Database>>,
+    books: Option<Arc<Books>>,
+}
+
+impl Embedded {
+    pub fn open(path: &Path, purpose: Purpose) -> Result<Self> {
+        let path = Database::prepare(path)?;
+        let books = match purpose {
+            Purpose::Records => None,
+            Purpose::Serving { window } => Some(Books::open(&path, window)?),
+        };
+        let writer = Arc::new(Mutex::new(Database::open(&path)?));
+        Ok(Self { reader: Mutex::new(Database::open(&path)?), writer, books, path })
+    }
+
+    async fn writing<T: Send + 'static>(
+        &self,
+        write: impl FnOnce(&mut Database) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let writer = Arc::clone(&self.writer);
+        tokio::task::spawn_blocking(move || write(&mut writer.lock())).await.map_err(StoreError::new)?
+    }
+
+    fn admit_batch(&self, batch: &[Admission]) -> Result<Vec<Result<Verdict>>> {
+        let books = self.books.as_ref().ok_or_else(|| StoreError::new("the store was not opened for serving"))?;
+        let calendar = Calendar::at(Time::now());
+        let database = self.reader.lock();
+        let generation = database.generation()?;
+        let is_current = |stamp: &Stamp| -> Result<bool> {
+            if stamp.confirmed.load(Ordering::Relaxed) != generation {
+                if database.revision(&stamp.key, calendar.now)? != Some(stamp.revision) {
+                    return Ok(false);
+                }
+                stamp.confirmed.store(generation, Ordering::Relaxed);
+            }
+            Ok(true)
+        };
+        let decide = |admission: &Admission| {
+            let current =
+                is_current(&admission.payer.stamp)? && admission.token.as_deref().map_or(Ok(true), is_current)?;
+            Ok(if current { books.ledger.admit(admission, &calendar) } else { Verdict::Stale })
+        };
+        let verdicts: Vec<_> = batch.iter().map(decide).collect();
+
+        let admitted = || {
+            let decided = batch.iter().zip(&verdicts);
+            decided
+                .filter(|(_, verdict)| matches!(verdict, Ok(Verdict::Admitted { .. })))
+                .map(|(admission, _)| admission)
+        };
+        if let Err(error) = books.journal.append(admitted().filter_map(|admission| admission.nonce.as_ref())) {
+            admitted().for_each(|admission| books.ledger.undo(admission));
+            return Err(journal_error(error));
+        }
+        Ok(verdicts)
+    }
+}
+
+#[async_trait]
+impl Store for Embedded {
+    fn fork(&self) -> Result<Arc<dyn Store>> {
+        Ok(Arc::new(Self {
+            reader: Mutex::new(Database::open(&self.path)?),
+            path: self.path.clone(),
+            writer: Arc::clone(&self.writer),
+            books: self.books.clone(),
+        }))
+    }
+
+    async fn get(&self, keys: &[Key], _: Instant) -> Result<Vec<Option<Document>>> {
+        self.reader.lock().get(keys, Time::now())
+    }
+
+    async fn swap(&self, swaps: Vec<Swap>, _: Instant) -> Result<Vec<bool>> {
+        self.writing(move |database| database.swap(&swaps, Time::now())).await
+    }
+
+    async fn write(&self, writes: Vec<Write>, _: Instant) -> Result<()> {
+        self.writing(move |database| database.write(&writes)).await
+    }
+
+    async fn list(&self, list: &Key, after: &str, limit: usize, _: Instant) -> Result<Vec<String>> {
+        self.reader.lock().list(list, after, limit)
+    }
+
+    async fn admit(&self, _: usize, batch: &[Admission], _: Instant) -> Vec<Result<Verdict>> {
+        self.admit_batch(batch).unwrap_or_else(|error| vec![Err(error); batch.len()])
+    }
+
+    async fn bucket(&self, key: &Key, _: Instant) -> Result<Bucket> {
+        match &self.books {
+            Some(books) => Ok(books.ledger.bucket(key)),
+            None => self.reader.lock().bucket(key),
+        }
+    }
+
+    async fn health(&self, _: Instant) -> Health {
+        let journal = self.books.as_ref().map_or(Ok(()), |books| books.journal.probe().map_err(journal_error));
+        journal.and_then(|()| self.reader.lock().generation()).map_or_else(Health::Down, |_| Health::Up)
+    }
+
+    fn close(&self) {
+        if let Some(Err(error)) = self.books.as_ref().map(|books| books.save(true)) {
+            tracing::error!(%error, "cannot save the usage counters");
+        }
+    }
+}

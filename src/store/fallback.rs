@@ -1,0 +1,106 @@
+//! `on_outage: local`: while Redis cannot answer, this process decides alone.
+//!
+//! The ledger also follows what Redis admits, so an outage does not reopen the requests that came
+//! through this process, and its end does not reopen those that came during it.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use tokio::time::Instant;
+
+use super::{Admission, Health, Result, Store, StoreError, Verdict, ledger::Ledger};
+use crate::{
+    clock::Time,
+    limits::{Calendar, Plan},
+};
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+
+pub struct Fallback {
+    ledger: Ledger,
+    /// The lanes that are down. Their requests do not each wait out the timeout.
+    outages: Mutex<BTreeMap<usize, StoreError>>,
+    decided_locally: IntCounter,
+}
+
+impl Fallback {
+    pub fn start(decided_locally: IntCounter) -> Arc<Self> {
+        let fallback = Arc::new(Self { ledger: Ledger::default(), outages: Mutex::default(), decided_locally });
+        tokio::spawn(sweep(Arc::downgrade(&fallback)));
+        fallback
+    }
+
+    pub(super) fn outage(&self, lane: usize) -> Option<StoreError> {
+        self.outages.lock().get(&lane).cloned()
+    }
+
+    pub(super) async fn admit(
+        self: &Arc<Self>,
+        store: &Arc<dyn Store>,
+        lane: usize,
+        batch: &[Admission],
+        deadline: Instant,
+    ) -> Vec<Result<Verdict>> {
+        let seen = |admission: &Admission| admission.nonce.is_some_and(|nonce| self.ledger.has_seen(&nonce));
+        let replays: Vec<bool> = batch.iter().map(seen).collect();
+        let fresh: Vec<_> =
+            batch.iter().zip(&replays).filter(|(_, replay)| !**replay).map(|(one, _)| one.clone()).collect();
+        let mut answers = match self.outage(lane) {
+            None if !fresh.is_empty() => store.admit(lane, &fresh, deadline).await.into_iter(),
+            _ => Vec::new().into_iter(),
+        };
+        let calendar = Calendar::at(Time::now());
+        let mut decide = |admission: &Admission| match answers.next() {
+            Some(Ok(verdict @ Verdict::Admitted { .. })) => {
+                let counted = Admission { plan: Plan { enforce: false, ..admission.plan }, ..admission.clone() };
+                match self.ledger.admit(&counted, &calendar) {
+                    // Another worker let a copy in on its own while this one was at Redis.
+                    Verdict::Replay => Verdict::Replay,
+                    _ => verdict,
+                }
+            }
+            Some(Ok(verdict)) => verdict,
+            failed => {
+                if let Some(Err(error)) = failed {
+                    self.begin_outage(store, lane, error);
+                }
+                self.decided_locally.inc();
+                self.ledger.admit(admission, &calendar)
+            }
+        };
+        batch.iter().zip(replays).map(|(one, replay)| Ok(if replay { Verdict::Replay } else { decide(one) })).collect()
+    }
+
+    fn begin_outage(self: &Arc<Self>, store: &Arc<dyn Store>, lane: usize, error: StoreError) {
+        if self.outages.lock().insert(lane, error.clone()).is_none() {
+            tracing::error!(%error, "the store is down: nonces and limits are now per process, and changes go unseen");
+            tokio::spawn(Arc::clone(self).await_recovery(Arc::clone(store), lane));
+        }
+    }
+
+    async fn await_recovery(self: Arc<Self>, store: Arc<dyn Store>, lane: usize) {
+        for probes in 1_u32.. {
+            tokio::time::sleep(PROBE_INTERVAL).await;
+            match store.health(Instant::now() + PROBE_INTERVAL * 2).await {
+                Health::Up => break,
+                Health::Partial(error) | Health::Down(error) if probes % 40 == 0 => {
+                    tracing::error!(%error, "the store is still down: nonces and limits are per process");
+                }
+                _ => {}
+            }
+        }
+        self.outages.lock().remove(&lane);
+        tracing::warn!("the store is back: nonces and limits are shared again");
+    }
+}
+
+async fn sweep(fallback: Weak<Fallback>) {
+    while let Some(()) = fallback.upgrade().map(|fallback| fallback.ledger.sweep(Time::now())) {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}

@@ -1,0 +1,112 @@
+//! Turns many small questions into few round trips, without ever delaying a lone one.
+//!
+//! A lane has at most one batch under way. Whatever arrives meanwhile forms the next batch, so a
+//! question is always put to the store after it was asked: its answer is never older than it is.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::{sync::oneshot, time::Instant};
+
+use super::{Result, StoreError};
+
+/// Keeps one script call short, since Redis serves nobody else meanwhile.
+const MAX_BATCH: usize = 256;
+const MAX_WAITING: usize = 16_384;
+
+pub(super) trait Work: Send + Sync + 'static {
+    type Question: Send + Sync;
+    type Answer: Send;
+
+    /// One answer for each question, in order, by the deadline.
+    fn run(
+        &self,
+        lane: usize,
+        questions: &[Self::Question],
+        deadline: Instant,
+    ) -> impl Future<Output = Vec<Result<Self::Answer>>> + Send;
+}
+
+pub(super) struct Gather<W: Work> {
+    work: W,
+    timeout: Duration,
+    lanes: Mutex<Vec<Lane<W>>>,
+}
+
+struct Lane<W: Work> {
+    waiting: VecDeque<Waiting<W>>,
+    running: bool,
+}
+
+struct Waiting<W: Work> {
+    question: W::Question,
+    deadline: Instant,
+    reply: oneshot::Sender<Result<W::Answer>>,
+}
+
+impl<W: Work> Gather<W> {
+    pub fn new(work: W, timeout: Duration) -> Arc<Self> {
+        Arc::new(Self { work, timeout, lanes: Mutex::default() })
+    }
+
+    pub fn ask(
+        self: &Arc<Self>,
+        lane: usize,
+        question: W::Question,
+    ) -> impl Future<Output = Result<W::Answer>> + use<W> {
+        let (reply, answer) = oneshot::channel();
+        let mut lanes = self.lanes.lock();
+        if lanes.len() <= lane {
+            lanes.resize_with(lane + 1, || Lane { waiting: VecDeque::new(), running: false });
+        }
+        let Lane { waiting, running } = &mut lanes[lane];
+        if waiting.len() < MAX_WAITING {
+            waiting.push_back(Waiting { question, deadline: Instant::now() + self.timeout, reply });
+        }
+        if !std::mem::replace(running, true) {
+            // The task runs after those that are ready now, which is what fills the first batch.
+            tokio::spawn(Arc::clone(self).drain(lane));
+        }
+        async { answer.await.unwrap_or_else(|_| Err(StoreError::new("too many requests are waiting for the store"))) }
+    }
+
+    async fn drain(self: Arc<Self>, lane: usize) {
+        let (mut questions, mut replies) = (Vec::new(), Vec::new());
+        while let Some(deadline) = self.next_batch(lane, &mut questions, &mut replies) {
+            let answers = self.work.run(lane, &questions, deadline).await;
+            questions.clear();
+            for (reply, answer) in replies.drain(..).zip(answers) {
+                // The client may have gone away meanwhile.
+                let _ = reply.send(answer);
+            }
+        }
+    }
+
+    /// Returns the batch's deadline, which is that of its oldest question; none ends the task.
+    fn next_batch(
+        &self,
+        lane: usize,
+        questions: &mut Vec<W::Question>,
+        replies: &mut Vec<oneshot::Sender<Result<W::Answer>>>,
+    ) -> Option<Instant> {
+        let lane = &mut self.lanes.lock()[lane];
+        let mut deadline = None;
+        let soon = Instant::now() + self.timeout / 8;
+        questions.reserve(lane.waiting.len().min(MAX_BATCH));
+        replies.reserve(lane.waiting.len().min(MAX_BATCH));
+        while questions.len() < MAX_BATCH
+            && let Some(waiting) = lane.waiting.pop_front()
+        {
+            if waiting.deadline < soon {
+                // It would take the younger questions of its batch down with it.
+                let _ = waiting.reply.send(Err(StoreError::new("the store did not answer in time")));
+            } else if !waiting.reply.is_closed() {
+                deadline.get_or_insert(waiting.deadline);
+                questions.push(waiting.question);
+                replies.push(waiting.reply);
+            }
+        }
+        lane.running = deadline.is_some();
+        deadline
+    }
+}

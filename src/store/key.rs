@@ -1,0 +1,92 @@
+//! Every name under which something is stored. `docs/storage.md` describes the layout.
+//!
+//! Each part that comes from a user is percent-encoded, so no part can pass for a separator or for
+//! the braces of a Redis Cluster hash tag.
+
+use crate::oauth::encoding::encode;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Key(Box<str>);
+
+impl Key {
+    fn global(kind: &str, name: &[u8]) -> Self {
+        Self(format!("vg:{kind}:{}", encode(name)).into())
+    }
+
+    /// Whatever `admit` touches carries the consumer's hash tag, and so shares its shard.
+    fn tagged(consumer: &[u8], rest: &str) -> Self {
+        Self(format!("vg:{{{}}}:{rest}", encode(consumer)).into())
+    }
+
+    pub fn format() -> Self {
+        Self("vg:format".into())
+    }
+
+    /// Holds the key that the pages' forms are signed with.
+    pub fn form_key() -> Self {
+        Self("vg:form-key".into())
+    }
+
+    pub fn consumer(consumer: impl AsRef<[u8]>) -> Self {
+        Self::tagged(consumer.as_ref(), "consumer")
+    }
+
+    pub fn token(consumer: impl AsRef<[u8]>, token: impl AsRef<[u8]>) -> Self {
+        Self::tagged(consumer.as_ref(), &format!("token:{}", encode(token)))
+    }
+
+    /// Holds the key of the consumer that a token belongs to.
+    pub fn token_owner(token: &str) -> Self {
+        Self::global("owner", token.as_bytes())
+    }
+
+    pub fn request_token(token: impl AsRef<[u8]>) -> Self {
+        Self::global("request", token.as_ref())
+    }
+
+    pub fn webhook(id: &str) -> Self {
+        Self::global("webhook", id.as_bytes())
+    }
+
+    pub fn consumers() -> Self {
+        Self("vg:consumers".into())
+    }
+
+    pub fn tokens_of_consumer(consumer: &str) -> Self {
+        Self::tagged(consumer.as_bytes(), "tokens")
+    }
+
+    pub fn tokens_of_user(user: &str) -> Self {
+        Self::global("user", user.as_bytes())
+    }
+
+    pub fn webhooks() -> Self {
+        Self("vg:webhooks".into())
+    }
+
+    pub fn usage(consumer: &str) -> Self {
+        Self::tagged(consumer.as_bytes(), "usage")
+    }
+
+    pub fn usage_of_user(consumer: &str, user: impl AsRef<[u8]>) -> Self {
+        Self::tagged(consumer.as_bytes(), &format!("usage:{}", encode(user)))
+    }
+
+    /// The token endpoints' own limit, apart from the consumer's plan.
+    pub fn usage_of_dance(consumer: &str) -> Self {
+        Self::tagged(consumer.as_bytes(), "dance")
+    }
+
+    pub(super) fn from_stored(name: String) -> Self {
+        Self(name.into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The encoded consumer key, where this key has a hash tag.
+    pub(super) fn tag(&self) -> Option<&str> {
+        Some(self.0.strip_prefix("vg:{")?.split_once('}')?.0)
+    }
+}

@@ -1,0 +1,190 @@
+//! Nonces and counters in this process's memory: the embedded store's, and the stand-in for Redis
+//! under `on_outage: local`.
+
+use std::{
+    collections::BTreeMap,
+    hash::BuildHasher,
+    sync::atomic::{AtomicU64, Ordering},
+};
+
+use foldhash::{HashMap, HashSet, fast::RandomState};
+use parking_lot::Mutex;
+
+use super::{Admission, Key, Nonce, Verdict};
+use crate::{
+    clock::Time,
+    limits::{Bucket, Calendar},
+};
+
+const SHARDS: usize = 16;
+
+/// A nonce shard is always locked before a bucket shard.
+#[derive(Default)]
+pub(super) struct Ledger {
+    nonces: [Mutex<BTreeMap<u64, Second>>; SHARDS],
+    /// By consumer, so that its bucket and its users' change under one lock.
+    buckets: [Mutex<HashMap<Key, Entry>>; SHARDS],
+    hasher: RandomState,
+    /// The latest timestamp whose nonces have been dropped.
+    forgotten: AtomicU64,
+}
+
+/// The nonces that came with one timestamp.
+#[derive(Default)]
+struct Second {
+    keep_until: u64,
+    fingerprints: HashSet<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    pub bucket: Bucket,
+    pub keep_until: Time,
+    unsaved: bool,
+}
+
+impl Nonce {
+    /// Only nonces of the same second can collide, so 64 bits are plenty.
+    pub(super) fn short_fingerprint(&self) -> u64 {
+        u64::from_le_bytes(std::array::from_fn(|at| self.fingerprint[at]))
+    }
+}
+
+impl Ledger {
+    fn nonces(&self, fingerprint: u64) -> &Mutex<BTreeMap<u64, Second>> {
+        &self.nonces[fingerprint as usize % SHARDS]
+    }
+
+    fn buckets(&self, key: &Key) -> &Mutex<HashMap<Key, Entry>> {
+        &self.buckets[self.hasher.hash_one(key.tag()) as usize % SHARDS]
+    }
+
+    /// Everything that `admit` decides, except whether the records are current.
+    pub fn admit(&self, admission: &Admission, calendar: &Calendar) -> Verdict {
+        let Some(nonce) = &admission.nonce else { return self.charge(admission, calendar) };
+        let fingerprint = nonce.short_fingerprint();
+        let mut seconds = self.nonces(fingerprint).lock();
+        let keep_until = nonce.second.saturating_add(nonce.window);
+        if keep_until < calendar.now.seconds() || nonce.second <= self.forgotten() {
+            return Verdict::TooOld;
+        }
+        let second = seconds.entry(nonce.second).or_default();
+        second.keep_until = second.keep_until.max(keep_until);
+        if !second.fingerprints.insert(fingerprint) {
+            return Verdict::Replay;
+        }
+        let verdict = self.charge(admission, calendar);
+        if matches!(verdict, Verdict::Limited(_)) {
+            second.fingerprints.remove(&fingerprint);
+        }
+        verdict
+    }
+
+    fn charge(&self, admission: &Admission, calendar: &Calendar) -> Verdict {
+        let mut buckets = self.buckets(&admission.payer.bucket).lock();
+        let read = |key| buckets.get(key).map(|entry| entry.bucket).unwrap_or_default();
+        let mut consumer = read(&admission.payer.bucket);
+        let mut user = admission.user_bucket.as_ref().map(read);
+        let verdict = admission.settle(&mut consumer, user.as_mut(), calendar);
+        if matches!(verdict, Verdict::Admitted { .. }) {
+            let mut save = |key: &Key, bucket, keep_until| {
+                let entry = Entry { bucket, keep_until, unsaved: true };
+                match buckets.get_mut(key) {
+                    Some(existing) => *existing = entry,
+                    None => drop(buckets.insert(key.clone(), entry)),
+                }
+            };
+            let [.., end_of_month] = calendar.ends;
+            let keep_until = consumer.idle_at(&admission.plan.consumer, calendar).max(end_of_month);
+            save(&admission.payer.bucket, consumer, keep_until);
+            if let (Some(key), Some(user), Some(limits)) = (&admission.user_bucket, user, &admission.plan.per_user) {
+                save(key, user, user.idle_at(limits, calendar));
+            }
+        }
+        verdict
+    }
+
+    /// Takes back an admission that could not be made durable.
+    pub fn undo(&self, admission: &Admission) {
+        let mut buckets = self.buckets(&admission.payer.bucket).lock();
+        for key in [Some(&admission.payer.bucket), admission.user_bucket.as_ref()].into_iter().flatten() {
+            if let Some(entry) = buckets.get_mut(key) {
+                entry.bucket.refund();
+                entry.unsaved = true;
+            }
+        }
+        drop(buckets);
+        if let Some(nonce) = &admission.nonce
+            && let Some(second) = self.nonces(nonce.short_fingerprint()).lock().get_mut(&nonce.second)
+        {
+            second.fingerprints.remove(&nonce.short_fingerprint());
+        }
+    }
+
+    pub fn has_seen(&self, nonce: &Nonce) -> bool {
+        let fingerprint = nonce.short_fingerprint();
+        self.nonces(fingerprint)
+            .lock()
+            .get(&nonce.second)
+            .is_some_and(|second| second.fingerprints.contains(&fingerprint))
+    }
+
+    pub fn bucket(&self, key: &Key) -> Bucket {
+        self.buckets(key).lock().get(key).map(|entry| entry.bucket).unwrap_or_default()
+    }
+
+    pub fn forgotten(&self) -> u64 {
+        self.forgotten.load(Ordering::Acquire)
+    }
+
+    pub fn forget_through(&self, second: u64) {
+        self.forgotten.fetch_max(second, Ordering::AcqRel);
+    }
+
+    pub fn restore_nonce(&self, second: u64, fingerprint: u64, window: u64) {
+        let mut seconds = self.nonces(fingerprint).lock();
+        let entry = seconds.entry(second).or_default();
+        entry.keep_until = second.saturating_add(window);
+        entry.fingerprints.insert(fingerprint);
+    }
+
+    pub fn restore_bucket(&self, key: Key, bucket: Bucket, keep_until: Time) {
+        self.buckets(&key).lock().insert(key, Entry { bucket, keep_until, unsaved: false });
+    }
+
+    /// The buckets that changed since the last call.
+    pub fn take_unsaved(&self) -> Vec<(Key, Entry)> {
+        let mut unsaved = Vec::new();
+        for shard in &self.buckets {
+            for (key, entry) in shard.lock().iter_mut().filter(|(_, entry)| entry.unsaved) {
+                entry.unsaved = false;
+                unsaved.push((key.clone(), *entry));
+            }
+        }
+        unsaved
+    }
+
+    /// Hands back buckets that could not be saved, for the next attempt.
+    pub fn mark_unsaved(&self, keys: impl IntoIterator<Item = Key>) {
+        for key in keys {
+            if let Some(entry) = self.buckets(&key).lock().get_mut(&key) {
+                entry.unsaved = true;
+            }
+        }
+    }
+
+    /// Drops what can no longer refuse anything.
+    pub fn sweep(&self, now: Time) {
+        for shard in &self.nonces {
+            let mut seconds = shard.lock();
+            while let Some(oldest) = seconds.first_entry().filter(|oldest| oldest.get().keep_until < now.seconds()) {
+                // Raised under the lock, so that nobody finds the nonces gone and the mark still low.
+                self.forget_through(*oldest.key());
+                oldest.remove();
+            }
+        }
+        for shard in &self.buckets {
+            shard.lock().retain(|_, entry| entry.keep_until > now);
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The store contract, and the two stores that keep it.
+//!
+//! A store knows nothing of consumers or tokens. It keeps documents, sorted lists, and the nonces
+//! and counters of `admit`; `registry` builds the records on top, once for both stores.
+
+mod admission;
+mod embedded;
+mod fallback;
+mod front;
+mod gather;
+mod key;
+mod ledger;
+mod redis;
+
+#[cfg(test)]
+mod contract;
+
+use std::{fmt, sync::Arc};
+
+pub use admission::{Admission, Excess, Nonce, Payer, Stamp, Verdict};
+use async_trait::async_trait;
+pub use fallback::Fallback;
+pub use front::Front;
+pub use key::Key;
+use sha2::{Digest, Sha256};
+use tokio::time::Instant;
+
+use crate::{
+    clock::Time,
+    config::{Location, StoreConfig},
+    limits::Bucket,
+};
+
+/// The store could not answer. Whether a write happened is unknown.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StoreError(Arc<str>);
+
+impl StoreError {
+    pub fn new(cause: impl fmt::Display) -> Self {
+        Self(cause.to_string().into())
+    }
+}
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+/// Names a document's content: equal revisions mean equal bodies, whatever happened in between.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Revision([u8; 16]);
+
+impl Revision {
+    pub fn of(body: &str) -> Self {
+        let digest = Sha256::digest(body);
+        Self(std::array::from_fn(|at| b"0123456789abcdef"[usize::from(digest[at] & 15)]))
+    }
+}
+
+/// There is no `Debug`: a body may hold secrets.
+#[derive(Clone)]
+pub struct Document {
+    pub revision: Revision,
+    pub body: Arc<str>,
+}
+
+pub enum Write {
+    Put(Key, String),
+    Delete(Key),
+    /// Adds a member to a list.
+    Link(Key, String),
+    Unlink(Key, String),
+}
+
+impl Write {
+    fn key(&self) -> &Key {
+        let (Self::Put(key, _) | Self::Delete(key) | Self::Link(key, _) | Self::Unlink(key, _)) = self;
+        key
+    }
+}
+
+/// Replaces a document only if it is still the one that was read.
+pub struct Swap {
+    pub key: Key,
+    /// None: there must be no document.
+    pub expected: Option<Revision>,
+    /// None: delete it.
+    pub body: Option<String>,
+    pub expires: Option<Time>,
+}
+
+pub enum Health {
+    Up,
+    /// Some shards answer and some do not.
+    Partial(StoreError),
+    Down(StoreError),
+}
+
+#[async_trait]
+pub trait Store: Send + Sync {
+    /// A handle on the same data with connections of its own, for another thread's runtime.
+    fn fork(&self) -> Result<Arc<dyn Store>>;
+
+    /// One answer for each key, in order.
+    async fn get(&self, keys: &[Key], deadline: Instant) -> Result<Vec<Option<Document>>>;
+
+    /// Says of each swap whether it happened. Each is atomic by itself.
+    async fn swap(&self, swaps: Vec<Swap>, deadline: Instant) -> Result<Vec<bool>>;
+
+    /// The writes may land in any order, and after an error only some may have.
+    async fn write(&self, writes: Vec<Write>, deadline: Instant) -> Result<()>;
+
+    /// Up to `limit` members that come after `after`, in byte order.
+    async fn list(&self, list: &Key, after: &str, limit: usize, deadline: Instant) -> Result<Vec<String>>;
+
+    /// Decides each request in turn, atomically: are its records current, is its nonce new, do all
+    /// its limits have room? Only then is the nonce recorded and are the limits charged.
+    ///
+    /// A handle takes one call at a time for each lane.
+    async fn admit(&self, lane: usize, batch: &[Admission], deadline: Instant) -> Vec<Result<Verdict>>;
+
+    /// What `admit` has charged to `key`.
+    async fn bucket(&self, key: &Key, deadline: Instant) -> Result<Bucket>;
+
+    /// Whether `admit` could succeed now. Changes nothing.
+    async fn health(&self, deadline: Instant) -> Health;
+
+    /// Keys of different lanes are on different shards, so one lane must not wait for another.
+    fn lane(&self, _key: &Key) -> usize {
+        0
+    }
+
+    /// Takes up what can change without a restart.
+    fn reconfigure(&self, _config: &StoreConfig) {}
+
+    /// Saves what only memory holds. Called once, when the last request has finished.
+    fn close(&self) {}
+}
+
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    /// Reading and writing records, beside a gateway or without one.
+    Records,
+    /// Admitting requests too, with nonces kept for this many seconds past their timestamp.
+    Serving { window: u64 },
+}
+
+/// Redis need not be up yet: connections are made, and made again, as they are needed.
+/// Call it inside the runtime that outlives every handle.
+pub fn open(config: &StoreConfig, purpose: Purpose) -> Result<Arc<dyn Store>> {
+    Ok(match &config.location {
+        Location::Embedded(path) => Arc::new(embedded::Embedded::open(path, purpose)?),
+        _ => Arc::new(redis::Redis::open(config, purpose)),
+    })
+}
