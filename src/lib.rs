@@ -4,6 +4,7 @@ mod clock;
 mod config;
 mod limits;
 mod oauth;
+mod registry;
 mod secret;
 mod store;
 mod text;

@@ -1,0 +1,186 @@
+//! Operations on many records at a time, for `import` and `rekey`.
+
+use serde_json::{Value, value::RawValue};
+
+use super::{Consumer, Fields, Invalid, Registry, Result, StoredConsumer, Token, TokenFilter, check_plan, fields};
+use crate::{
+    config::Plans,
+    store::{Key, Write},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Consumer,
+    Token,
+}
+
+impl Kind {
+    /// The field that names a record of this kind.
+    pub fn id_field(self) -> &'static str {
+        match self {
+            Self::Consumer => "key",
+            Self::Token => "token",
+        }
+    }
+
+    /// The consumer that a token's row names, if it names one.
+    pub fn consumer_of_token(fields: &Fields) -> Option<String> {
+        fields::name(fields.get("consumer")?).ok()
+    }
+
+    /// The name that `fields` give their record; empty if it is absent or invalid.
+    pub fn id(self, fields: &Fields) -> String {
+        fields::name(fields.get(self.id_field()).unwrap_or(&Value::Null)).unwrap_or_default()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Change {
+    Added,
+    Updated,
+    Unchanged,
+}
+
+impl Change {
+    fn between<T: PartialEq>(old: Option<&T>, new: &T) -> Self {
+        old.map_or(Self::Added, |old| if old == new { Self::Unchanged } else { Self::Updated })
+    }
+}
+
+/// A row's effect, or what is wrong with it.
+pub type Merged = std::result::Result<Change, Invalid>;
+
+impl Registry {
+    /// Applies each row to the record that it names, or with `write` false only says what that would
+    /// do. The rows must name different records. That a token's consumer exists is not checked here.
+    pub async fn merge(&self, kind: Kind, rows: &[&Fields], plans: &Plans, write: bool) -> Result<Vec<Merged>> {
+        let mut results: Vec<Option<Merged>> = rows.iter().map(|_| None).collect();
+        if write {
+            self.mark().await?;
+        }
+        // A row whose record someone else changed meanwhile goes round again.
+        loop {
+            let (open, slots): (Vec<_>, Vec<_>) =
+                rows.iter().copied().zip(&mut results).filter(|(_, result)| result.is_none()).unzip();
+            if open.is_empty() {
+                return Ok(results.into_iter().flatten().collect());
+            }
+            let round = match kind {
+                Kind::Consumer => self.merge_consumers(&open, plans, write).await?,
+                Kind::Token => self.merge_tokens(&open, write).await?,
+            };
+            slots.into_iter().zip(round).for_each(|(slot, result)| *slot = result);
+        }
+    }
+
+    async fn merge_consumers(&self, rows: &[&Fields], plans: &Plans, write: bool) -> Result<Vec<Option<Merged>>> {
+        let keys: Vec<_> = rows.iter().map(|row| Key::consumer(Kind::Consumer.id(row))).collect();
+        let stored = self.read_all::<StoredConsumer>(&keys).await?;
+        let mut changed = Vec::new();
+        let merge = |(row, stored): (&&Fields, Option<(StoredConsumer, _)>)| {
+            let (stored, revision) = stored.unzip();
+            let old = stored.as_ref().map(|stored| &stored.consumer);
+            let consumer = Consumer::merged(old, row)?;
+            check_plan(&consumer, plans)?;
+            let change = Change::between(old, &consumer);
+            if write && change != Change::Unchanged {
+                let new = StoredConsumer::new(consumer);
+                changed.push((
+                    StoredConsumer { usage_epoch: stored.map_or(new.usage_epoch, |old| old.usage_epoch), ..new },
+                    revision,
+                ));
+            }
+            Ok(change)
+        };
+        let results: Vec<_> = rows.iter().zip(stored).map(merge).collect();
+        if changed.is_empty() {
+            return Ok(results.into_iter().map(Some).collect());
+        }
+        let links = changed.iter().map(|(new, _)| Write::Link(Key::consumers(), new.consumer.key.clone()));
+        self.store.write(links.collect(), self.deadline()).await?;
+        let swaps =
+            changed.iter().map(|(new, revision)| self.swap_of(Key::consumer(&new.consumer.key), *revision, new, None));
+        Ok(settled(results, self.store.swap(swaps.collect::<Result<_>>()?, self.deadline()).await?))
+    }
+
+    async fn merge_tokens(&self, rows: &[&Fields], write: bool) -> Result<Vec<Option<Merged>>> {
+        let names: Vec<_> = rows.iter().map(|row| Kind::Token.id(row)).collect();
+        let stored = self.tokens_by_name(&names.iter().map(String::as_str).collect::<Vec<_>>()).await?;
+        let mut changed = Vec::new();
+        let merge = |(row, stored): (&&Fields, Option<(Token, _)>)| {
+            let (old, revision) = stored.unzip();
+            let new = Token::merged(old.as_ref(), row)?;
+            if let Some(old) = old.as_ref().filter(|old| old.consumer != new.consumer) {
+                return Err(Invalid::new("consumer", format_args!("this token already belongs to {:?}", old.consumer)));
+            }
+            let change = Change::between(old.as_ref(), &new);
+            if write && change != Change::Unchanged {
+                changed.push((new, revision));
+            }
+            Ok(change)
+        };
+        let results: Vec<_> = rows.iter().zip(stored).map(merge).collect();
+        if changed.is_empty() {
+            return Ok(results.into_iter().map(Some).collect());
+        }
+        let changed: Vec<_> = changed.iter().map(|(token, revision)| (token, *revision)).collect();
+        Ok(settled(results, self.save_tokens(&changed).await?))
+    }
+
+    /// The one audit line of an operation on many records.
+    pub fn audit_bulk(&self, action: &str, detail: &str) {
+        tracing::info!(target: "audit", actor = self.actor, action, detail);
+    }
+
+    /// Seals every record with the first encryption key, and says how many needed it. Gateways go on
+    /// serving meanwhile. Request tokens are left to expire.
+    pub async fn rekey(&self, mut progress: impl FnMut(usize)) -> Result<usize> {
+        let mut resealed = 0;
+        let mut consumers = self.all_consumers();
+        while let Some(page) = consumers.next().await? {
+            resealed += self.reseal(page.iter().map(|consumer| Key::consumer(&consumer.key)).collect()).await?;
+            progress(page.len());
+        }
+        let mut tokens = self.all_tokens(TokenFilter::default());
+        while let Some(page) = tokens.next().await? {
+            resealed += self.reseal(page.iter().map(Token::key).collect()).await?;
+            progress(page.len());
+        }
+        self.reseal_webhooks().await?;
+        self.reseal(vec![Key::form_key()]).await?;
+        // Last, so that a gateway without the old key refuses to start until nothing needs it.
+        self.mark().await?;
+        self.reseal(vec![Key::format()]).await?;
+        self.audit_bulk("store.rekey", &format!("{resealed} records"));
+        Ok(resealed)
+    }
+
+    async fn reseal(&self, mut keys: Vec<Key>) -> Result<usize> {
+        let mut resealed = 0;
+        while !keys.is_empty() {
+            let documents = self.store.get(&keys, self.deadline()).await?;
+            let mut swaps = Vec::new();
+            for (key, document) in keys.into_iter().zip(documents) {
+                if let Some(document) = document.filter(|document| !self.codec.is_current(&document.body)) {
+                    let record: Box<RawValue> = self.codec.decode(&key, &document.body)?;
+                    swaps.push(self.swap_of(key, Some(document.revision), &record, None)?);
+                }
+            }
+            let tried: Vec<_> = swaps.iter().map(|swap| swap.key.clone()).collect();
+            let swapped = self.store.swap(swaps, self.deadline()).await?;
+            resealed += swapped.iter().filter(|swapped| **swapped).count();
+            keys = tried.into_iter().zip(swapped).filter(|(_, swapped)| !swapped).map(|(key, _)| key).collect();
+        }
+        Ok(resealed)
+    }
+}
+
+/// Leaves open each row whose write lost a race. `swapped` has an entry for each row that changed.
+fn settled(results: Vec<Merged>, swapped: Vec<bool>) -> Vec<Option<Merged>> {
+    let mut swapped = swapped.into_iter();
+    let settle = |result: Merged| match result {
+        Ok(Change::Added | Change::Updated) if swapped.next() != Some(true) => None,
+        result => Some(result),
+    };
+    results.into_iter().map(settle).collect()
+}

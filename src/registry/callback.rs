@@ -1,0 +1,102 @@
+//! Where a user's browser is sent after the consent page.
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::oauth::encoding;
+
+/// Schemes that run in the browser or read the user's machine, rather than reach an application.
+const FORBIDDEN_SCHEMES: [&str; 11] = [
+    "javascript",
+    "vbscript",
+    "livescript",
+    "mocha",
+    "data",
+    "blob",
+    "file",
+    "filesystem",
+    "about",
+    "view-source",
+    "jar",
+];
+const MAX_BYTES: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Callback {
+    /// `oob`: the user is shown a PIN to type.
+    OutOfBand,
+    Url(String),
+}
+
+impl Callback {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        if text == "oob" {
+            return Ok(Self::OutOfBand);
+        }
+        // Browsers drop or reinterpret these, and could then go somewhere that we did not check.
+        if text.len() > MAX_BYTES || text.contains(|c: char| c.is_control() || c == '\\') || text.trim() != text {
+            return Err("a callback must be at most 4096 bytes, with no control characters or backslashes".into());
+        }
+        match Url::parse(text) {
+            Err(_) => Err("a callback must be an absolute URL, or oob".into()),
+            Ok(url) if FORBIDDEN_SCHEMES.contains(&url.scheme()) => {
+                Err(format!("a callback cannot be a {}: URL", url.scheme()))
+            }
+            Ok(url) if !url.username().is_empty() || url.password().is_some() => {
+                Err("a callback cannot hold a user name or a password".into())
+            }
+            Ok(_) => Ok(Self::Url(text.to_owned())),
+        }
+    }
+
+    fn url(&self) -> Option<Url> {
+        match self {
+            Self::OutOfBand => None,
+            Self::Url(text) => Url::parse(text).ok(),
+        }
+    }
+
+    /// `oob` is open to all. A URL must have the scheme, host, port and path of a registered one.
+    pub fn is_among(&self, registered: &[Self]) -> bool {
+        let place = |callback: &Self| {
+            let url = callback.url()?;
+            let host = url.host_str().map(str::to_ascii_lowercase);
+            Some((url.scheme().to_owned(), host, url.port_or_known_default(), url.path().to_owned()))
+        };
+        *self == Self::OutOfBand
+            || place(self).is_some_and(|own| registered.iter().filter_map(place).any(|other| other == own))
+    }
+
+    /// Where it leads, in a word, for the consent page.
+    pub fn destination(&self) -> Option<String> {
+        let url = self.url()?;
+        let host = url.host_str().filter(|_| matches!(url.scheme(), "http" | "https"));
+        Some(host.map_or_else(|| format!("{}:", url.scheme()), str::to_owned))
+    }
+
+    /// The URL with `pairs` added to its query. It is written from the parsed form, which is what
+    /// [`Callback::is_among`] checked; the query and the fragment stay as they were given.
+    pub fn with(&self, pairs: &[(&str, &str)]) -> Option<String> {
+        let (Self::Url(text), Some(url)) = (self, self.url()) else { return None };
+        let own = &text[text.find(['?', '#']).unwrap_or(text.len())..];
+        Some(encoding::with_query(&format!("{}{own}", &url[..url::Position::AfterPath]), pairs))
+    }
+}
+
+impl TryFrom<String> for Callback {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        Self::parse(&text)
+    }
+}
+
+impl From<Callback> for String {
+    fn from(callback: Callback) -> Self {
+        match callback {
+            Callback::OutOfBand => "oob".into(),
+            Callback::Url(text) => text,
+        }
+    }
+}

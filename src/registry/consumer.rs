@@ -1,0 +1,228 @@
+//! The consumer record.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::{Callback, Fields, Invalid, fields};
+use crate::{
+    clock::Time,
+    limits::Plan,
+    oauth::{Family, Quirk, RsaKey, SignatureMethod},
+    secret::{self, Secret},
+    text,
+};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    #[default]
+    Active,
+    Suspended,
+}
+
+/// An application that calls the API.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct Consumer {
+    pub key: String,
+    /// Shown only when it is new, or when asked for.
+    #[schema(value_type = Option<String>)]
+    pub secret: Option<Secret>,
+    pub name: Option<String>,
+    pub website: Option<String>,
+    /// One of the configuration's plans.
+    pub plan: String,
+    pub status: Status,
+    /// The signature methods that it may use.
+    #[schema(value_type = Vec<String>)]
+    pub methods: Vec<SignatureMethod>,
+    /// PEM: a public key or a certificate.
+    pub rsa_public_key: Option<String>,
+    #[schema(value_type = Vec<String>)]
+    pub callbacks: Vec<Callback>,
+    /// What it may ask users for, and what its two-legged calls hold. Null: it may ask for any.
+    pub scopes: Option<Vec<String>>,
+    #[schema(value_type = Vec<String>)]
+    pub quirks: Vec<Quirk>,
+    /// Whether it may name a user with `xoauth_requestor_id`.
+    pub impersonate: bool,
+    /// Told when its tokens are revoked.
+    pub webhook_url: Option<String>,
+    /// The secret from before the last rotation.
+    #[schema(value_type = Option<String>)]
+    pub previous_secret: Option<Secret>,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub previous_secret_expires_at: Option<Timestamp>,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub created_at: Option<Timestamp>,
+}
+
+/// A consumer with what only the store needs to know.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct StoredConsumer {
+    pub consumer: Consumer,
+    /// Counters of another epoch count as empty. A new one resets the consumer's and all its users'
+    /// at once, and keeps a re-registered key from inheriting any.
+    pub usage_epoch: u32,
+}
+
+impl StoredConsumer {
+    pub(super) fn new(consumer: Consumer) -> Self {
+        Self { consumer, usage_epoch: u32::from_le_bytes(secret::random_bytes()) }
+    }
+}
+
+impl Consumer {
+    pub const FIELDS: [&str; 16] = [
+        "key",
+        "secret",
+        "name",
+        "website",
+        "plan",
+        "status",
+        "methods",
+        "rsa_public_key",
+        "callbacks",
+        "scopes",
+        "quirks",
+        "impersonate",
+        "webhook_url",
+        "previous_secret",
+        "previous_secret_expires_at",
+        "created_at",
+    ];
+
+    /// `old`, or else a new consumer, with `fields` applied.
+    pub fn merged(old: Option<&Self>, fields: &Fields) -> Result<Self, Invalid> {
+        let mut new = old.cloned().unwrap_or_default();
+        if new.methods == new.default_methods() {
+            // They were never chosen, so they follow the credentials.
+            new.methods.clear();
+        }
+        for (field, value) in fields {
+            new.set(field, value)?;
+        }
+        if let Some(old) = old {
+            if new.key != old.key {
+                return Err(Invalid::new("key", "a consumer's key cannot be changed"));
+            }
+            if new.secret != old.secret && !fields.contains_key("previous_secret") {
+                new.previous_secret = None;
+            }
+        }
+        new.completed(old)
+    }
+
+    fn set(&mut self, field: &str, value: &Value) -> Result<(), Invalid> {
+        fn callbacks(list: &str) -> Vec<&str> {
+            list.split_whitespace().map(|url| url.trim_end_matches(',')).collect()
+        }
+        let status = |text: &str| match text.trim().to_lowercase().as_str() {
+            "active" => Ok(Status::Active),
+            "suspended" => Ok(Status::Suspended),
+            _ => Err("expected active or suspended".to_owned()),
+        };
+        let rsa = |pem: &str| RsaKey::from_pem(pem).map(|_| pem.to_owned());
+        let set = match field {
+            "key" => fields::name(value).map(|key| self.key = key),
+            "secret" => fields::secret(value).map(|secret| self.secret = secret),
+            "name" => fields::text(value).map(|name| self.name = name),
+            "website" => fields::parsed(value, website).map(|url| self.website = url),
+            "plan" => fields::text(value).map(|plan| self.plan = plan.unwrap_or_default()),
+            "status" => fields::parsed(value, status).map(|status| self.status = status.unwrap_or(self.status)),
+            "methods" => {
+                fields::list(value, fields::words, str::parse).map(|list| self.methods = list.unwrap_or_default())
+            }
+            "rsa_public_key" => fields::parsed(value, rsa).map(|pem| self.rsa_public_key = pem),
+            "callbacks" => {
+                fields::list(value, callbacks, Callback::parse).map(|list| self.callbacks = list.unwrap_or_default())
+            }
+            "scopes" => fields::list(value, fields::words, text::scope).map(|list| self.scopes = list),
+            "quirks" => {
+                fields::list(value, fields::words, str::parse).map(|list| self.quirks = list.unwrap_or_default())
+            }
+            "impersonate" => fields::flag(value).map(|flag| self.impersonate = flag),
+            "webhook_url" => fields::parsed(value, fields::http_url).map(|url| self.webhook_url = url),
+            "previous_secret" => fields::secret(value).map(|secret| self.previous_secret = secret),
+            "previous_secret_expires_at" => fields::time(value).map(|time| self.previous_secret_expires_at = time),
+            "created_at" => fields::time(value).map(|time| self.created_at = time),
+            _ => return Err(Invalid::unknown(field, &Self::FIELDS)),
+        };
+        set.map_err(|cause| Invalid::new(field, cause))
+    }
+
+    /// Fills in the defaults, and checks what no single field can.
+    fn completed(mut self, old: Option<&Self>) -> Result<Self, Invalid> {
+        if self.key.is_empty() {
+            return Err(Invalid::required("key"));
+        }
+        if self.secret.is_none() && self.rsa_public_key.is_none() {
+            return Err(Invalid::new("secret", "a consumer needs a secret or an rsa_public_key"));
+        }
+        if let Some(method) = self.methods.iter().find(|method| !self.can_use(**method)) {
+            let needed = if method.family() == Family::Rsa { "an rsa_public_key" } else { "a secret" };
+            return Err(Invalid::new("methods", format_args!("{method} needs {needed}")));
+        }
+        if self.webhook_url.is_some() && self.secret.is_none() {
+            return Err(Invalid::new("webhook_url", "webhooks are signed with the consumer's secret, and it has none"));
+        }
+        match (&self.previous_secret, self.previous_secret_expires_at) {
+            (Some(_), None) => return Err(Invalid::required("previous_secret_expires_at")),
+            (None, _) => self.previous_secret_expires_at = None,
+            _ => {}
+        }
+        if self.methods.is_empty() {
+            self.methods = self.default_methods();
+        }
+        if self.plan.is_empty() {
+            self.plan = Plan::DEFAULT_NAME.into();
+        }
+        self.created_at = self.created_at.or(old.and_then(|old| old.created_at)).or(Some(Time::now().timestamp()));
+        Ok(self)
+    }
+
+    /// Whether it has the credential that the method needs.
+    pub fn can_use(&self, method: SignatureMethod) -> bool {
+        if method.family() == Family::Rsa { self.rsa_public_key.is_some() } else { self.secret.is_some() }
+    }
+
+    fn default_methods(&self) -> Vec<SignatureMethod> {
+        let methods = SignatureMethod::ALL.into_iter();
+        methods.filter(|method| method.family() != Family::Plaintext && self.can_use(*method)).collect()
+    }
+
+    /// Reads a callback that this consumer has asked for, and checks that it may.
+    pub fn registered_callback(&self, text: &str) -> Result<Callback, String> {
+        let callback = Some(Callback::parse(text)?).filter(|callback| callback.is_among(&self.callbacks));
+        callback.ok_or_else(|| {
+            "its scheme, host, port and path are not those of a callback that the consumer registered".into()
+        })
+    }
+
+    /// What users are shown.
+    pub fn title(&self) -> &str {
+        self.name.as_deref().unwrap_or(&self.key)
+    }
+
+    pub fn to_json(&self, with_secrets: bool) -> Value {
+        fields::to_json(self, with_secrets)
+    }
+
+    /// After a rotation: with the new secret, but not the old.
+    pub fn with_new_secret(self) -> Value {
+        let mut json = self.to_json(true);
+        json.as_object_mut().map(|fields| fields.shift_remove("previous_secret"));
+        json
+    }
+}
+
+/// Developers often registered just `example.com`.
+fn website(text: &str) -> Result<String, String> {
+    if text.contains(':') || !text.contains('.') {
+        fields::http_url(text)
+    } else {
+        fields::http_url(&format!("https://{text}"))
+    }
+}

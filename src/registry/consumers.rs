@@ -1,0 +1,129 @@
+//! Operations on consumers.
+
+use std::time::Duration;
+
+use super::{
+    Consumer, Edit, Error, Fields, Invalid, Page, Registry, Result, Status, StoredConsumer, TokenFilter, check_plan,
+};
+use crate::{
+    clock::Time,
+    config::Plans,
+    secret::{self, Secret},
+    store::{Key, Write},
+};
+
+impl Registry {
+    /// Makes up the key unless it is given, and the secret unless it or an RSA key is.
+    pub async fn add_consumer(&self, mut fields: Fields, plans: &Plans) -> Result<Consumer> {
+        fields.retain(|_, value| !value.is_null());
+        fields.entry("key").or_insert_with(|| secret::random_id().into());
+        if !fields.contains_key("rsa_public_key") {
+            fields.entry("secret").or_insert_with(|| Secret::generate().expose().into());
+        }
+        let stored = StoredConsumer::new(Consumer::merged(None, &fields)?);
+        check_plan(&stored.consumer, plans)?;
+        let key = &stored.consumer.key;
+        self.mark().await?;
+        self.store.write(vec![Write::Link(Key::consumers(), key.clone())], self.deadline()).await?;
+        if !self.swap(&Key::consumer(key), None, &stored, None).await? {
+            return Err(Error::Exists("consumer key"));
+        }
+        self.audit("consumer.add", key, None, None);
+        Ok(stored.consumer)
+    }
+
+    pub(super) async fn stored_consumer(&self, key: &str) -> Result<StoredConsumer> {
+        self.read(&Key::consumer(key)).await?.map(|(stored, _)| stored).ok_or(Error::NotFound("consumer"))
+    }
+
+    pub async fn consumer(&self, key: &str) -> Result<Consumer> {
+        Ok(self.stored_consumer(key).await?.consumer)
+    }
+
+    /// One answer for each key, in order.
+    pub async fn consumers_by_key(&self, keys: &[String]) -> Result<Vec<Option<Consumer>>> {
+        let stored = self.read_all::<StoredConsumer>(&keys.iter().map(Key::consumer).collect::<Vec<_>>()).await?;
+        Ok(stored.into_iter().map(|found| found.map(|(stored, _)| stored.consumer)).collect())
+    }
+
+    /// In the order of their keys, from just after `after`.
+    pub async fn consumers(&self, after: &str, limit: usize) -> Result<Page<Consumer>> {
+        let keys = self.members(&Key::consumers(), after, limit).await?;
+        Ok(Page { items: self.consumers_by_key(&keys.items).await?.into_iter().flatten().collect(), next: keys.next })
+    }
+
+    pub(super) async fn edit_consumer(
+        &self,
+        key: &str,
+        edit: impl Fn(&mut StoredConsumer) -> Result<()>,
+    ) -> Result<Consumer> {
+        let key = Key::consumer(key);
+        let edited = self.modify(&key, |stored| {
+            let mut stored = stored.ok_or(Error::NotFound("consumer"))?;
+            edit(&mut stored)?;
+            let consumer = stored.consumer.clone();
+            Ok((Edit::Put(stored), consumer))
+        });
+        edited.await
+    }
+
+    pub async fn update_consumer(&self, key: &str, fields: &Fields, plans: &Plans) -> Result<Consumer> {
+        let updated = self.edit_consumer(key, |stored| {
+            stored.consumer = Consumer::merged(Some(&stored.consumer), fields)?;
+            // A consumer whose plan has left the configuration can still be changed in other ways.
+            if fields.contains_key("plan") {
+                check_plan(&stored.consumer, plans)?;
+            }
+            Ok(())
+        });
+        let consumer = updated.await?;
+        self.audit(
+            "consumer.update",
+            key,
+            None,
+            Some(&fields.keys().map(String::as_str).collect::<Vec<_>>().join(" ")),
+        );
+        Ok(consumer)
+    }
+
+    pub async fn set_status(&self, key: &str, status: Status) -> Result<Consumer> {
+        let set = |stored: &mut StoredConsumer| {
+            stored.consumer.status = status;
+            Ok(())
+        };
+        let consumer = self.edit_consumer(key, set).await?;
+        self.audit(if status == Status::Active { "consumer.resume" } else { "consumer.suspend" }, key, None, None);
+        Ok(consumer)
+    }
+
+    /// Gives the consumer a new secret. The old one stays valid for `grace`.
+    pub async fn rotate_secret(&self, key: &str, grace: Duration) -> Result<Consumer> {
+        let secret = Secret::generate();
+        let until = (!grace.is_zero()).then(|| Time::now().after(grace).timestamp_rounded_up());
+        let rotated = self.edit_consumer(key, |StoredConsumer { consumer, .. }| {
+            let old = consumer.secret.replace(secret.clone());
+            let old = old
+                .ok_or_else(|| Invalid::new("secret", "this consumer signs with RSA alone, and has none to rotate"))?;
+            (consumer.previous_secret, consumer.previous_secret_expires_at) = (until.map(|_| old), until);
+            Ok(())
+        });
+        let consumer = rotated.await?;
+        self.audit("consumer.rotate", key, None, Some(&format!("grace {}s", grace.as_secs())));
+        Ok(consumer)
+    }
+
+    /// Removes the consumer and its tokens. It is suspended first and deleted last, so a removal that
+    /// is cut short lets nobody in, and can be run again.
+    pub async fn remove_consumer(&self, key: &str) -> Result<()> {
+        self.set_status(key, Status::Suspended).await?;
+        let mut tokens = self.all_tokens(TokenFilter { consumer: Some(key.to_owned()), user: None });
+        while let Some(page) = tokens.next().await? {
+            self.delete_tokens(&page).await?;
+        }
+        let record = [Key::consumer(key), Key::usage(key), Key::usage_of_dance(key)];
+        self.store.write(record.map(Write::Delete).into(), self.deadline()).await?;
+        self.store.write(vec![Write::Unlink(Key::consumers(), key.to_owned())], self.deadline()).await?;
+        self.audit("consumer.remove", key, None, None);
+        Ok(())
+    }
+}

@@ -1,0 +1,203 @@
+//! Records as they come in: named values from the command line, the admin API or a file.
+//!
+//! One reader serves all three, so it takes text for every type: a CSV cell has nothing else.
+
+use std::fmt::Display;
+
+use jiff::{Timestamp, civil, tz::Offset};
+use serde_json::Value;
+
+use crate::{secret::Secret, text};
+
+/// A field that is absent is left as it is, and one that is null is cleared.
+pub type Fields = serde_json::Map<String, Value>;
+
+const MAX_NAME_BYTES: usize = 1024;
+const MAX_TEXT_BYTES: usize = 16 << 10;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{field}: {cause}")]
+pub struct Invalid {
+    field: String,
+    cause: String,
+}
+
+impl Invalid {
+    pub fn new(field: &str, cause: impl Display) -> Self {
+        Self { field: field.escape_debug().to_string(), cause: cause.to_string() }
+    }
+
+    pub(super) fn unknown(field: &str, known: &[&str]) -> Self {
+        Self::new(field, format_args!("unknown field; did you mean `{}`?", text::nearest(field, known)))
+    }
+
+    pub(super) fn required(field: &str) -> Self {
+        Self::new(field, "a value is required")
+    }
+}
+
+type Read<T> = Result<T, String>;
+
+/// Whole numbers count as text, since many databases export ids so.
+pub(super) fn text(value: &Value) -> Read<Option<String>> {
+    match value {
+        Value::Null => Ok(None),
+        Value::String(text) if text.len() > MAX_TEXT_BYTES => Err(format!("longer than {MAX_TEXT_BYTES} bytes")),
+        Value::String(text) => Ok(Some(text.clone()).filter(|text| !text.is_empty())),
+        Value::Number(number) if !number.is_f64() => Ok(Some(number.to_string())),
+        _ => Err("expected text; put the value in quotes".into()),
+    }
+}
+
+pub(super) fn parsed<T>(value: &Value, parse: impl Fn(&str) -> Read<T>) -> Read<Option<T>> {
+    text(value)?.as_deref().map(parse).transpose()
+}
+
+pub(super) fn secret(value: &Value) -> Read<Option<Secret>> {
+    Ok(text(value)?.map(Secret::from))
+}
+
+/// A consumer key, a token or a user id. They go into headers, where a control character cannot
+/// stand and where outer spaces would be lost, making one user look like another.
+pub fn checked_name(name: &str) -> Read<String> {
+    if name.is_empty() || name.len() > MAX_NAME_BYTES {
+        Err(format!("must be 1 to {MAX_NAME_BYTES} bytes long"))
+    } else if name.contains(|c: char| c.is_ascii_control()) {
+        Err("must not hold control characters or line breaks".into())
+    } else if name.trim_matches(' ') != name {
+        Err("must not begin or end with a space".into())
+    } else {
+        Ok(name.to_owned())
+    }
+}
+
+pub(super) fn name(value: &Value) -> Read<String> {
+    Ok(parsed(value, checked_name)?.unwrap_or_default())
+}
+
+pub fn user_id(value: &Value) -> Result<String, Invalid> {
+    parsed(value, checked_name).map_err(|cause| Invalid::new("user", cause))?.ok_or_else(|| Invalid::required("user"))
+}
+
+/// A JSON list, or text that `split` divides. Text may also hold a JSON or a PostgreSQL array.
+pub(super) fn list<T: PartialEq>(
+    value: &Value,
+    split: fn(&str) -> Vec<&str>,
+    parse: impl Fn(&str) -> Read<T>,
+) -> Read<Option<Vec<T>>> {
+    let items = match (value, value.as_str().map(str::trim)) {
+        (Value::Array(items), _) => {
+            items.iter().map(|item| Ok(text(item)?.unwrap_or_default())).collect::<Read<_>>()?
+        }
+        (_, Some(json)) if json.starts_with('[') => {
+            let items = serde_json::from_str(json).map_err(|_| "begins with [ but is not a JSON list")?;
+            return list(&Value::Array(items), split, parse);
+        }
+        (_, Some(array)) if array.starts_with('{') && array.ends_with('}') => {
+            let items = array[1..array.len() - 1].split_terminator(',');
+            items.map(|item| item.trim().trim_matches('"').to_owned()).collect()
+        }
+        _ => match text(value)? {
+            Some(text) => split(&text).into_iter().map(str::to_owned).collect(),
+            None => return Ok(None),
+        },
+    };
+    let items: Vec<String> = items;
+    if items.len() > 1000 {
+        return Err("more than 1000 items".into());
+    }
+    let mut distinct = Vec::new();
+    for item in &items {
+        let item = parse(item)?;
+        if !distinct.contains(&item) {
+            distinct.push(item);
+        }
+    }
+    Ok(Some(distinct))
+}
+
+pub(super) fn words(list: &str) -> Vec<&str> {
+    text::words(list).collect()
+}
+
+pub(super) fn flag(value: &Value) -> Read<bool> {
+    let word = match value {
+        Value::Bool(flag) => return Ok(*flag),
+        _ => text(value)?.unwrap_or_default().to_lowercase(),
+    };
+    match word.trim() {
+        "true" | "t" | "yes" | "y" | "1" => Ok(true),
+        "false" | "f" | "no" | "n" | "0" | "" => Ok(false),
+        _ => Err("expected true or false".into()),
+    }
+}
+
+pub(super) fn http_url(text: &str) -> Read<String> {
+    match url::Url::parse(text) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") && !text.contains(char::is_control) => Ok(text.to_owned()),
+        _ => Err("expected a URL that begins with https:// or http://".into()),
+    }
+}
+
+/// RFC 3339 and its SQL spelling, a date alone, or Unix time. A time without an offset is UTC.
+pub(super) fn time(value: &Value) -> Read<Option<Timestamp>> {
+    let written = match value {
+        Value::Number(number) => number.to_string(),
+        _ => text(value)?.unwrap_or_default(),
+    };
+    let written = written.trim();
+    // MySQL writes a zero date for "none".
+    if written.is_empty() || written.starts_with("0000-00-00") {
+        return Ok(None);
+    }
+    let time = unix_time(written).or_else(|| calendar_time(written)).ok_or_else(|| {
+        let hint = if written.contains(['/', '.']) { " (the order of day and month is not guessed)" } else { "" };
+        format!(
+            "cannot read {:?} as a time{hint}; write 2027-01-31T12:00:00Z, 2027-01-31 12:00:00 or Unix time",
+            written.chars().take(40).collect::<String>()
+        )
+    })?;
+    Ok(Timestamp::from_second(time.as_second()).ok())
+}
+
+/// As a record's times are read.
+pub fn parse_time(text: &str) -> Read<Timestamp> {
+    time(&text.into())?.ok_or_else(|| "expected a time".into())
+}
+
+/// Shorter numbers are refused: they could be a spreadsheet's day count, `20270131`, or 0 for "never".
+fn unix_time(text: &str) -> Option<Timestamp> {
+    let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
+    if !whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    match whole.len() {
+        9 | 10 => Timestamp::from_second(whole.parse().ok()?).ok(),
+        13 => Timestamp::from_millisecond(whole.parse().ok()?).ok(),
+        _ => None,
+    }
+}
+
+fn calendar_time(text: &str) -> Option<Timestamp> {
+    // With the year first there is no doubt about the order, whatever the separator.
+    let (date, rest) =
+        text.split_at_checked(10).filter(|(date, _)| date.as_bytes()[..4].iter().all(u8::is_ascii_digit))?;
+    let date = Some(date.replace(['/', '.'], "-")).filter(|date| date.matches('-').count() == 2)?;
+    let rest = rest.trim_end_matches(" UTC").trim_end_matches(" GMT").replace(" +", "+").replace(" -", "-");
+    let text = date + &rest;
+    // Year 9999 is how many schemas write "never", and its last day is past what a Timestamp holds.
+    if text.starts_with("9999-12-3") {
+        return Some(Timestamp::MAX);
+    }
+    let in_utc = || Offset::UTC.to_timestamp(text.parse::<civil::DateTime>().ok()?).ok();
+    text.parse().ok().or_else(|| in_utc().filter(|_| !text.contains('[')))
+}
+
+/// A record as it goes out. Hidden secrets are absent, not null: sent back in, they change nothing.
+pub(super) fn to_json(record: &impl serde::Serialize, with_secrets: bool) -> Value {
+    let mut json = serde_json::to_value(record).unwrap_or_default();
+    if let Some(fields) = json.as_object_mut().filter(|_| !with_secrets) {
+        fields.retain(|field, _| !field.ends_with("secret"));
+    }
+    json
+}

@@ -1,0 +1,69 @@
+//! A user's view of their tokens: which applications have access.
+
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Error, Registry, Result, Token, TokenFilter};
+use crate::clock::Time;
+
+/// Everything that one consumer's live tokens allow for one user.
+#[derive(Serialize, ToSchema)]
+pub struct Grant {
+    /// The consumer's key.
+    pub consumer: String,
+    pub name: String,
+    pub website: Option<String>,
+    pub scopes: BTreeSet<String>,
+    pub tokens: Vec<String>,
+    /// When the oldest of the tokens was issued.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub created_at: Option<Timestamp>,
+    /// When the last of them expires. Null: one never does.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub expires_at: Option<Timestamp>,
+}
+
+impl Registry {
+    async fn live_tokens(&self, filter: TokenFilter) -> Result<Vec<Token>> {
+        let (mut tokens, mut pages, now) = (Vec::new(), self.all_tokens(filter), Time::now());
+        while let Some(page) = pages.next().await? {
+            tokens.extend(page.into_iter().filter(|token| token.is_live(now)));
+        }
+        Ok(tokens)
+    }
+
+    /// In the order of the consumers' keys.
+    pub async fn grants(&self, user: &str) -> Result<Vec<Grant>> {
+        let tokens = self.live_tokens(TokenFilter { consumer: None, user: Some(user.to_owned()) }).await?;
+        let groups: Vec<_> = tokens.chunk_by(|a, b| a.consumer == b.consumer).collect();
+        let consumers =
+            self.consumers_by_key(&groups.iter().map(|group| group[0].consumer.clone()).collect::<Vec<_>>()).await?;
+        let grants = groups.into_iter().zip(consumers).filter_map(|(tokens, consumer)| {
+            let consumer = consumer?;
+            let expiries: Option<Vec<_>> = tokens.iter().map(|token| token.expires_at).collect();
+            Some(Grant {
+                name: consumer.title().to_owned(),
+                consumer: consumer.key,
+                website: consumer.website,
+                scopes: tokens.iter().flat_map(|token| token.scopes.clone()).collect(),
+                tokens: tokens.iter().map(|token| token.token.clone()).collect(),
+                created_at: tokens.iter().filter_map(|token| token.created_at).min(),
+                expires_at: expiries.and_then(|expiries| expiries.into_iter().max()),
+            })
+        });
+        Ok(grants.collect())
+    }
+
+    /// Revokes every live token that `consumer` holds for `user`.
+    pub async fn revoke_grant(&self, user: &str, consumer: &str) -> Result<()> {
+        let tokens =
+            self.live_tokens(TokenFilter { consumer: Some(consumer.to_owned()), user: Some(user.to_owned()) }).await?;
+        if tokens.is_empty() {
+            return Err(Error::NotFound("grant"));
+        }
+        self.revoke_tokens(&tokens).await.map(drop)
+    }
+}

@@ -1,0 +1,80 @@
+//! The access token record.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::{Fields, Invalid, fields};
+use crate::{clock::Time, secret::Secret, store::Key, text};
+
+/// A user's permission for one consumer.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct Token {
+    pub token: String,
+    /// Shown only when it is new, or when asked for.
+    #[schema(value_type = String)]
+    pub secret: Secret,
+    /// The consumer's key.
+    pub consumer: String,
+    pub user: String,
+    pub scopes: Vec<String>,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub expires_at: Option<Timestamp>,
+    /// A revoked token is kept, so that its holder is told why it is refused.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub revoked_at: Option<Timestamp>,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub created_at: Option<Timestamp>,
+}
+
+impl Token {
+    pub const FIELDS: [&str; 8] =
+        ["token", "secret", "consumer", "user", "scopes", "expires_at", "revoked_at", "created_at"];
+
+    /// `old`, or else a new token, with `fields` applied. Nothing undoes a revocation, so loading an
+    /// old file again cannot bring a token back.
+    pub fn merged(old: Option<&Self>, fields: &Fields) -> Result<Self, Invalid> {
+        let mut new = old.cloned().unwrap_or_default();
+        for (field, value) in fields {
+            new.set(field, value)?;
+        }
+        let required = [&new.token, new.secret.expose(), &new.consumer, &new.user];
+        if let Some((field, _)) = Self::FIELDS.iter().zip(required).find(|(_, value)| value.is_empty()) {
+            return Err(Invalid::required(field));
+        }
+        new.revoked_at = old.and_then(|old| old.revoked_at).or(new.revoked_at);
+        new.created_at = new.created_at.or(old.and_then(|old| old.created_at)).or(Some(Time::now().timestamp()));
+        Ok(new)
+    }
+
+    fn set(&mut self, field: &str, value: &Value) -> Result<(), Invalid> {
+        let set = match field {
+            "token" => fields::name(value).map(|token| self.token = token),
+            "secret" => fields::secret(value).map(|secret| self.secret = secret.unwrap_or_default()),
+            "consumer" => fields::name(value).map(|key| self.consumer = key),
+            "user" => fields::name(value).map(|user| self.user = user),
+            "scopes" => {
+                fields::list(value, fields::words, text::scope).map(|list| self.scopes = list.unwrap_or_default())
+            }
+            "expires_at" => fields::time(value).map(|time| self.expires_at = time),
+            "revoked_at" => fields::time(value).map(|time| self.revoked_at = time),
+            "created_at" => fields::time(value).map(|time| self.created_at = time),
+            _ => return Err(Invalid::unknown(field, &Self::FIELDS)),
+        };
+        set.map_err(|cause| Invalid::new(field, cause))
+    }
+
+    pub(super) fn key(&self) -> Key {
+        Key::token(&self.consumer, &self.token)
+    }
+
+    pub fn is_live(&self, now: Time) -> bool {
+        self.revoked_at.is_none() && self.expires_at.is_none_or(|expiry| now < expiry.into())
+    }
+
+    pub fn to_json(&self, with_secrets: bool) -> Value {
+        fields::to_json(self, with_secrets)
+    }
+}
