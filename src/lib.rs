@@ -1,10 +1,15 @@
 //! valetgate is a program, not a library: see its README. `docs/architecture.md` maps the modules.
 
+mod body;
 mod clock;
 mod config;
+mod gate;
 mod limits;
 mod oauth;
+mod proxy;
 mod registry;
 mod secret;
 mod store;
+mod telemetry;
 mod text;
+mod throttle;

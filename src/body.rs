@@ -1,0 +1,219 @@
+//! A request's body: streamed unless the gate has to read it, and bounded when it does.
+
+use std::{
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tokio::time::{Instant, Sleep};
+
+/// The first bytes of each body are outside the budget, so that large uploads which fill it do not
+/// shut out ordinary forms. The limit on connections bounds them.
+const FREE_BYTES: usize = 8 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum BodyError {
+    #[error("the body is longer than {0} bytes")]
+    TooLarge(usize),
+    #[error("too many bodies are being checked at once")]
+    NoRoom,
+    #[error("the body stopped arriving")]
+    Stalled,
+    #[error("the body was cut short or badly framed")]
+    Broken,
+}
+
+/// Counts the bytes of all bodies held in memory.
+#[derive(Default)]
+pub struct Budget(AtomicUsize);
+
+impl Budget {
+    pub fn used(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Bytes that count against the budget until the last of them has been sent on.
+struct Held {
+    bytes: Vec<u8>,
+    charged: usize,
+    budget: Arc<Budget>,
+}
+
+impl Held {
+    /// Charged as the bytes arrive: a declared length costs a client nothing to send.
+    fn append(&mut self, chunk: &[u8], total: usize) -> Result<(), BodyError> {
+        let more = (self.bytes.len() + chunk.len()).saturating_sub(FREE_BYTES) - self.charged;
+        self.bytes.extend_from_slice(chunk);
+        self.charged += more;
+        if more > 0 && self.budget.0.fetch_add(more, Ordering::Relaxed) + more > total {
+            Err(BodyError::NoRoom)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        if self.charged > 0 {
+            self.budget.0.fetch_sub(self.charged, Ordering::Relaxed);
+        }
+    }
+}
+
+/// Notices when a stream that is being waited for stays quiet too long.
+pub struct Silence {
+    limit: Duration,
+    /// Set only while waiting, so a body that arrives at once costs no timer.
+    timer: Option<Pin<Box<Sleep>>>,
+}
+
+impl Silence {
+    pub fn new(limit: Duration) -> Self {
+        Self { limit, timer: None }
+    }
+
+    /// Passes on what the stream answered; none once it has been pending for too long.
+    pub fn watch<T>(&mut self, polled: Poll<T>, cx: &mut Context<'_>) -> Poll<Option<T>> {
+        if let Poll::Ready(item) = polled {
+            self.timer = None;
+            return Poll::Ready(Some(item));
+        }
+        let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(Instant::now() + self.limit)));
+        timer.as_mut().poll(cx).map(|()| None)
+    }
+}
+
+/// What has been read, and then what has not.
+#[derive(Default)]
+pub struct RequestBody {
+    read: Bytes,
+    unread: Option<Box<Unread>>,
+    trailers: Option<Box<HeaderMap>>,
+}
+
+struct Unread {
+    incoming: Incoming,
+    silence: Silence,
+    /// While this lives, the connection counts as waiting for its client.
+    _uploading: Arc<()>,
+}
+
+impl RequestBody {
+    pub fn new(incoming: Incoming, timeout: Duration, uploading: &Arc<()>) -> Self {
+        let unread = (!incoming.is_end_stream())
+            .then(|| Box::new(Unread { incoming, silence: Silence::new(timeout), _uploading: Arc::clone(uploading) }));
+        Self { unread, ..Self::default() }
+    }
+
+    /// All of the body, once [`RequestBody::buffer`] has succeeded.
+    pub fn bytes(&self) -> &[u8] {
+        &self.read
+    }
+
+    pub fn is_buffered(&self) -> bool {
+        self.unread.is_none()
+    }
+
+    /// A second copy of a body that is all in memory.
+    pub fn try_clone(&self) -> Option<Self> {
+        self.is_buffered().then(|| Self { read: self.read.clone(), unread: None, trailers: self.trailers.clone() })
+    }
+
+    /// Puts a shorter body in the place of a buffered one.
+    pub fn replace(&mut self, bytes: Vec<u8>, budget: &Arc<Budget>) {
+        let charged = bytes.len().saturating_sub(FREE_BYTES);
+        budget.0.fetch_add(charged, Ordering::Relaxed);
+        self.read = Bytes::from_owner(Held { bytes, charged, budget: Arc::clone(budget) });
+    }
+
+    /// Reads the whole body into memory. After an error nothing is lost: it can still be streamed.
+    pub async fn buffer(&mut self, limit: usize, budget: &Arc<Budget>, total: usize) -> Result<(), BodyError> {
+        if self.size_hint().lower() > limit as u64 {
+            return Err(BodyError::TooLarge(limit));
+        }
+        if self.is_buffered() {
+            return Ok(());
+        }
+        let mut held = Held { bytes: Vec::new(), charged: 0, budget: Arc::clone(budget) };
+        let mut result = Ok(());
+        while result.is_ok() && (self.unread.is_some() || !self.read.is_empty()) {
+            result = match self.frame().await.map(|frame| frame.map(Frame::into_data)) {
+                Some(Ok(Ok(chunk))) => held.append(&chunk, total),
+                Some(Ok(Err(frame))) => {
+                    (self.trailers, self.unread) = (frame.into_trailers().ok().map(Box::new), None);
+                    Ok(())
+                }
+                Some(Err(error)) => Err(error),
+                None => Ok(()),
+            };
+            if held.bytes.len() > limit {
+                result = Err(BodyError::TooLarge(limit));
+            }
+        }
+        self.read = Bytes::from_owner(held);
+        result
+    }
+}
+
+impl From<Bytes> for RequestBody {
+    fn from(read: Bytes) -> Self {
+        Self { read, ..Self::default() }
+    }
+}
+
+impl Body for RequestBody {
+    type Data = Bytes;
+    type Error = BodyError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+        if !self.read.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.read)))));
+        }
+        let Some(unread) = &mut self.unread else {
+            return Poll::Ready(self.trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))));
+        };
+        let polled = Pin::new(&mut unread.incoming).poll_frame(cx);
+        let frame = match ready!(unread.silence.watch(polled, cx)) {
+            None => Some(Err(BodyError::Stalled)),
+            Some(frame) => frame.map(|frame| frame.map_err(|_| BodyError::Broken)),
+        };
+        if frame.as_ref().is_none_or(|frame| frame.is_ok() && unread.incoming.is_end_stream()) {
+            self.unread = None;
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.read.is_empty() && self.unread.is_none() && self.trailers.is_none()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let read = self.read.len() as u64;
+        let unread = self.unread.as_ref().map_or(Some(0), |unread| unread.incoming.size_hint().exact());
+        // Trailers need chunked framing, which a known length would rule out.
+        if let Some(unread) = unread.filter(|_| self.trailers.is_none()) {
+            return SizeHint::with_exact(read.saturating_add(unread));
+        }
+        let mut hint = SizeHint::new();
+        hint.set_lower(read);
+        hint
+    }
+}

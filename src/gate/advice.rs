@@ -1,0 +1,161 @@
+//! What a refusal tells the client's developer: a plain sentence, and the parameters that the
+//! Problem Reporting extension defines.
+
+use super::{Mismatch, Refusal};
+use crate::{
+    oauth::{Malformed, Quirk, SignatureMethod, encoding::encode},
+    store::Excess,
+};
+
+impl Refusal {
+    pub fn advice(&self) -> String {
+        let methods =
+            |methods: &[SignatureMethod]| methods.iter().map(|method| method.name()).collect::<Vec<_>>().join(", ");
+        match self {
+            Self::Ambiguous(cause) | Self::UnreadableForm(cause) => format!("The request is refused: {cause}."),
+            Self::RepeatedHeader(name) => format!("The {name} header was sent more than once."),
+            Self::TargetTooLong(limit) => format!("The path and query are longer than {limit} bytes."),
+            Self::NoRoute => "Nothing is served for this host, path and method.".into(),
+            Self::WrongHttpMethod(allowed) => format!("This endpoint takes only {allowed}."),
+            Self::Body(error) => format!("The request is refused: {error}."),
+
+            Self::Malformed(Malformed::NoCredentials) => {
+                "This request needs OAuth 1.0 credentials, in the Authorization header, the query or a form body."
+                    .into()
+            }
+            Self::Malformed(Malformed::Absent(names)) => format!("Missing or empty: {}.", names.join(", ")),
+            Self::Malformed(Malformed::Rejected { name, cause }) => format!("The parameter {name} {cause}."),
+            Self::Malformed(Malformed::Header(cause)) => format!("The Authorization header cannot be read: {cause}."),
+            Self::Malformed(Malformed::TooManyParameters(limit)) => {
+                format!("The request has more than {limit} parameters.")
+            }
+            Self::Malformed(Malformed::Version) => "oauth_version must be 1.0, or be left out.".into(),
+            Self::Malformed(Malformed::UnknownMethod) => {
+                format!("oauth_signature_method must be one of {}.", methods(&SignatureMethod::ALL))
+            }
+            Self::Absent(name) => format!("This request needs the parameter {name}."),
+            Self::CallbackAbsent => {
+                format!("This request needs oauth_callback: a registered URL, or oob. {}", Quirk::OAuth10.offer())
+            }
+            Self::Rejected { name, cause } => format!("The parameter {name} {cause}."),
+            Self::EmptyNonce => {
+                format!("oauth_nonce is empty; send a new random one with each request. {}", Quirk::EmptyNonce.offer())
+            }
+            Self::MethodNotAllowed(allowed) => format!("This consumer may sign only with {}.", methods(allowed)),
+            Self::PlaintextInTheClear => {
+                "PLAINTEXT is accepted only over TLS. This request exposed its secrets; have them replaced.".into()
+            }
+
+            Self::ConsumerUnknown => "No consumer has this oauth_consumer_key.".into(),
+            Self::ConsumerSuspended => "This consumer is suspended. Ask the API's operator.".into(),
+            Self::TokenRequired => "This resource belongs to a user, so the request needs an access token.".into(),
+            Self::TokenUnknown => {
+                "This oauth_token is not an access token of this consumer. A request token must be exchanged first."
+                    .into()
+            }
+            Self::TokenExpired => {
+                "The access token has expired. Ask the user to authorize the application again.".into()
+            }
+            Self::TokenRevoked => {
+                "The access token was revoked. Ask the user to authorize the application again.".into()
+            }
+            Self::RequestTokenUnknown => {
+                "This oauth_token is not a request token of this consumer, or expired long ago.".into()
+            }
+            Self::RequestToken(unusable) => format!("The exchange is refused: {unusable}."),
+            Self::SignatureInvalid(mismatch) => signature_advice(mismatch.as_deref()),
+            Self::BodyHashMismatch => {
+                "The signature is right, but oauth_body_hash is not the base64 digest of the body that arrived.".into()
+            }
+            Self::Timestamp { sub_second: true, .. } => format!(
+                "oauth_timestamp counts milliseconds or has a fraction; it must be whole seconds since 1970. {}",
+                Quirk::MillisecondTimestamps.offer()
+            ),
+            Self::Timestamp { sent, now, window, .. } => clock_advice(*sent, *now, *window),
+            Self::TimestampForgotten { .. } => {
+                "oauth_timestamp is too old for a replay to be ruled out. Sign the request again with the current time."
+                    .into()
+            }
+            Self::NonceUsed => {
+                "This nonce and timestamp have been used. Sign each request anew, with a new nonce.".into()
+            }
+
+            Self::ScopeMissing(scope) => format!("This request needs the scope {scope}, which was not granted."),
+            Self::AnotherUser => "This request names a user that its credentials do not belong to.".into(),
+            Self::ImpersonationNotAllowed => "This consumer may not act for users with xoauth_requestor_id.".into(),
+            Self::Limited(excess @ Excess { per_user, standing, .. }) => format!(
+                "The limit of {} requests per {}{} is reached. Try again in {} s; this request spent nothing.",
+                standing.limit,
+                standing.per.name(),
+                if *per_user { " for each user" } else { "" },
+                excess.retry_after(),
+            ),
+
+            // The cause names the operator's machines, so it goes to the log instead.
+            Self::Store(_) => "The gateway cannot check requests just now. Try again shortly.".into(),
+            Self::UpstreamUnreachable(_) => {
+                "The API behind the gateway cannot be reached, or gave no valid answer.".into()
+            }
+            Self::UpstreamTimeout => "The API behind the gateway did not answer in time.".into(),
+        }
+    }
+
+    /// The parameter that goes with the problem, if it has one.
+    pub fn detail(&self) -> Option<(&'static str, String)> {
+        const ABSENT: &str = "oauth_parameters_absent";
+        const REJECTED: &str = "oauth_parameters_rejected";
+        const TIMESTAMPS: &str = "oauth_acceptable_timestamps";
+        Some(match self {
+            Self::Malformed(Malformed::NoCredentials) => {
+                (ABSENT, "oauth_consumer_key&oauth_signature_method&oauth_signature&oauth_timestamp&oauth_nonce".into())
+            }
+            Self::Malformed(Malformed::Absent(names)) => (ABSENT, names.join("&")),
+            Self::Absent(name) => (ABSENT, encode(name)),
+            Self::CallbackAbsent => (ABSENT, "oauth_callback".into()),
+            Self::TokenRequired => (ABSENT, "oauth_token".into()),
+            Self::Malformed(Malformed::Rejected { name, .. }) => (REJECTED, name.clone()),
+            Self::Rejected { name, .. } => (REJECTED, encode(name)),
+            Self::EmptyNonce => (REJECTED, "oauth_nonce".into()),
+            Self::Malformed(Malformed::Version) => ("oauth_acceptable_versions", "1.0-1.0".into()),
+            Self::Timestamp { now, window, .. } => {
+                (TIMESTAMPS, format!("{}-{}", now.saturating_sub(*window), now + window))
+            }
+            Self::TimestampForgotten { now } => (TIMESTAMPS, format!("{now}-{}", now + 1)),
+            Self::SignatureInvalid(Some(mismatch)) => ("oauth_signature_base_string", mismatch.base_string.clone()?),
+            _ => return None,
+        })
+    }
+}
+
+fn signature_advice(mismatch: Option<&Mismatch>) -> String {
+    let advice = match mismatch {
+        Some(Mismatch { diagnosis: Some(diagnosis), .. }) => &diagnosis.advice,
+        None | Some(Mismatch { base_string: None, .. }) => "The signature does not match. Check both secrets.",
+        Some(Mismatch { diagnosed: true, .. }) => {
+            "The signature does not match, and no common mistake explains it. Compare your base string with \
+             oauth_signature_base_string: if they are the same, a secret or key is wrong."
+        }
+        Some(Mismatch { diagnosed: false, .. }) => {
+            "The signature does not match. Compare your base string with oauth_signature_base_string: if they are \
+             the same, a secret or key is wrong."
+        }
+    };
+    let truncated = mismatch.is_some_and(|mismatch| mismatch.truncated);
+    format!("{advice}{}", if truncated { " Only the beginning of the base string is shown." } else { "" })
+}
+
+fn clock_advice(sent: u64, now: u64, window: u64) -> String {
+    let off = sent.abs_diff(now);
+    let direction = if sent < now { "behind" } else { "ahead of" };
+    let hours = off.saturating_add(1800) / 3600;
+    let hint = match off {
+        _ if sent > now.saturating_mul(100) => " It seems to count microseconds or nanoseconds rather than seconds.",
+        _ if (1..=14).contains(&hours) && off.abs_diff(hours * 3600) <= 60 => {
+            " Whole hours suggest local time; use UTC."
+        }
+        _ => "",
+    };
+    format!(
+        "oauth_timestamp is {off} seconds {direction} the server's clock, which reads {now}; {window} are allowed.{hint}"
+    )
+}

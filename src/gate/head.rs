@@ -1,0 +1,97 @@
+//! A request whose head has one meaning, whoever reads it.
+
+use http::{HeaderValue, Method, header, request::Parts};
+
+use super::{Arrival, Peer, Refusal};
+use crate::{body::RequestBody, config::Config, oauth::Wire};
+
+const FORM: &[u8] = b"application/x-www-form-urlencoded";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum BodyType {
+    /// Its parameters are signed (RFC 5849 §3.4.1.3.1).
+    Form,
+    /// Multipart, or with no type: not signed, but some backends read parameters from it.
+    MaybeForm,
+    Other,
+}
+
+pub struct Request {
+    pub head: Parts,
+    pub body: RequestBody,
+    pub arrival: Arrival,
+    pub(super) body_type: BodyType,
+}
+
+impl Request {
+    /// Makes the checks that hold on every route.
+    pub fn new(head: Parts, body: RequestBody, peer: Peer, config: &Config) -> Result<Self, Refusal> {
+        let body_type = check(&head, config)?;
+        Ok(Self { arrival: Arrival::new(peer, &head, config)?, head, body, body_type })
+    }
+
+    pub fn has_form(&self) -> bool {
+        self.body_type == BodyType::Form
+    }
+
+    pub(super) fn check_form_is_readable(&self) -> Result<(), Refusal> {
+        let mut codings = self.head.headers.get_all(header::CONTENT_ENCODING).into_iter();
+        if codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity")) {
+            // The backend would read parameters that nobody verified.
+            return Err(Refusal::UnreadableForm("a form body must be sent without a Content-Encoding"));
+        }
+        Ok(())
+    }
+
+    /// The form is whatever has been read of it.
+    pub fn wire(&self) -> Wire<'_> {
+        Wire {
+            authorization: self.head.headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes),
+            query: self.head.uri.query().unwrap_or_default().as_bytes(),
+            form: self.has_form().then(|| self.body.bytes()),
+        }
+    }
+}
+
+fn check(head: &Parts, config: &Config) -> Result<BodyType, Refusal> {
+    let target = head.uri.path_and_query().map_or("", |target| target.as_str());
+    if target.len() > config.limits.target {
+        return Err(Refusal::TargetTooLong(config.limits.target));
+    }
+    if head.method == Method::CONNECT || !head.uri.path().starts_with('/') {
+        return Err(Refusal::Ambiguous("the request's target must be a path"));
+    }
+    let headers = &head.headers;
+    if headers.len() != headers.keys_len() {
+        let once =
+            [(header::AUTHORIZATION, "Authorization"), (header::HOST, "Host"), (header::CONTENT_TYPE, "Content-Type")];
+        if let Some((_, name)) = once.iter().find(|(name, _)| headers.get_all(name).iter().nth(1).is_some()) {
+            return Err(Refusal::RepeatedHeader(name));
+        }
+    }
+    // hyper undoes only the last coding, and the body would go on without a word of the others.
+    let mut codings = headers.get_all(header::TRANSFER_ENCODING).into_iter();
+    if codings.next().is_some_and(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
+        || codings.next().is_some()
+    {
+        return Err(Refusal::Ambiguous("the only Transfer-Encoding accepted is chunked, once"));
+    }
+    body_type(headers.get(header::CONTENT_TYPE).map(HeaderValue::as_bytes).unwrap_or_default())
+}
+
+/// Backends end the type at `;`, `,` or a space, or only look for the form's name somewhere in it.
+/// Whatever one of them would read as a form is either signed or refused.
+fn body_type(value: &[u8]) -> Result<BodyType, Refusal> {
+    let begins =
+        |text: &[u8], prefix: &[u8]| text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
+    let holds = |name: &[u8]| (0..value.len().saturating_sub(name.len() - 1)).any(|at| begins(&value[at..], name));
+    if begins(value, FORM) {
+        Ok(BodyType::Form)
+    } else if holds(FORM) {
+        Err(Refusal::Ambiguous("the Content-Type names a form after another type"))
+    } else if value.first().is_none_or(|first| !first.is_ascii_alphanumeric()) || holds(b"multipart/") {
+        Ok(BodyType::MaybeForm)
+    } else {
+        Ok(BodyType::Other)
+    }
+}

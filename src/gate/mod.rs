@@ -1,0 +1,300 @@
+//! The decision: route, read credentials, look up, verify, authorise, admit.
+
+mod advice;
+mod arrival;
+mod authorise;
+mod callers;
+mod head;
+mod lax;
+mod refusal;
+mod reply;
+mod routing;
+mod signature;
+
+use std::{sync::Arc, time::Instant};
+
+pub use arrival::{Arrival, Peer};
+pub use authorise::{check_access, identify_user};
+pub use callers::{Caller, Callers, Found, KnownConsumer};
+pub use head::Request;
+use http::HeaderValue;
+pub use refusal::{Mismatch, Refusal};
+pub use reply::{Format, add_limit_headers};
+pub use routing::{Routed, route};
+pub use signature::{check_method, check_signature, check_timestamp, explain_mismatch};
+
+use crate::{
+    body::Budget,
+    clock::Time,
+    config::{Config, Route},
+    limits::{Plan, Standing},
+    oauth::{Signed, body_hash},
+    registry::Codec,
+    store::{Admission, Excess, Front, Key, Nonce, StoreError, Verdict},
+    telemetry::Metrics,
+    throttle::Throttle,
+};
+
+/// A record can change between its look-up and `admit`, but not again and again.
+pub const MAX_ROUNDS: usize = 8;
+
+/// What all workers' gates share.
+pub struct Shared {
+    pub callers: Callers,
+    pub budget: Arc<Budget>,
+    pub metrics: Arc<Metrics>,
+    diagnoses: Throttle,
+}
+
+impl Shared {
+    pub fn new(codec: Arc<Codec>, cache_size: usize, metrics: Arc<Metrics>) -> Arc<Self> {
+        Arc::new(Self {
+            callers: Callers::new(codec, cache_size),
+            budget: Arc::default(),
+            metrics,
+            diagnoses: Throttle::new(),
+        })
+    }
+}
+
+/// One worker's gate.
+pub struct Gate {
+    pub shared: Arc<Shared>,
+    front: Front,
+}
+
+/// Leave to forward a request under an identity.
+pub struct Pass {
+    pub caller: Arc<Caller>,
+    pub user: Option<HeaderValue>,
+    pub credentials_in_query: bool,
+    pub credentials_in_body: bool,
+    pub standing: Option<Standing>,
+    /// The limit that would have refused it, had it been enforced.
+    pub excess: Option<Excess>,
+}
+
+/// Whom a request turned out to be from, for the log. It is filled in whatever the decision.
+#[derive(Default)]
+pub struct Witness {
+    pub consumer: Option<Arc<KnownConsumer>>,
+    /// Whether the signature proved it.
+    pub verified: bool,
+    pub user: Option<HeaderValue>,
+}
+
+impl Gate {
+    pub fn new(shared: Arc<Shared>, front: Front) -> Self {
+        Self { shared, front }
+    }
+
+    /// Decides a request to a protected route.
+    pub async fn decide(
+        &self,
+        config: &Config,
+        routed: &Routed<'_>,
+        request: &mut Request,
+        witness: &mut Witness,
+    ) -> Result<Pass, Refusal> {
+        let signed = self.read_credentials(config, request).await?;
+        let decision = self.decide_signed(config, routed, request, &signed, witness).await;
+        if let Some(consumer) = witness.consumer.as_ref().filter(|_| witness.verified) {
+            let series = consumer.series(&self.shared.metrics, config.max_consumer_series);
+            match &decision {
+                Ok(_) => series.admitted.inc(),
+                Err(Refusal::Limited(_)) => series.limited.inc(),
+                Err(_) => series.refused.inc(),
+            }
+        }
+        decision
+    }
+
+    pub async fn read_form(&self, config: &Config, request: &mut Request) -> Result<(), Refusal> {
+        if request.has_form() {
+            request.check_form_is_readable()?;
+            Box::pin(request.body.buffer(config.limits.form_body, &self.shared.budget, config.limits.buffered_bodies))
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub async fn read_credentials(&self, config: &Config, request: &mut Request) -> Result<Signed, Refusal> {
+        self.read_form(config, request).await?;
+        Ok(Signed::parse(request.wire(), config.limits.parameters)?)
+    }
+
+    async fn decide_signed(
+        &self,
+        config: &Config,
+        routed: &Routed<'_>,
+        request: &mut Request,
+        signed: &Signed,
+        witness: &mut Witness,
+    ) -> Result<Pass, Refusal> {
+        let cached = self.shared.callers.cached(signed.consumer_key(), signed.token());
+        let mut fresh = cached.is_none();
+        let mut caller = match cached {
+            Some(caller) => caller,
+            None => self.look_up_caller(signed, witness).await?,
+        };
+        for _ in 0..MAX_ROUNDS {
+            *witness = Witness { consumer: Some(Arc::clone(&caller.consumer)), ..Witness::default() };
+            let refusal = match judge(config, routed, request, signed, &caller, witness) {
+                Ok(nonce) => {
+                    match self.admit_caller(config, routed.route, request, signed, (&caller, witness), nonce).await? {
+                        Some(pass) => return Ok(pass),
+                        None => None,
+                    }
+                }
+                Err(refusal) => Some(refusal),
+            };
+            // The cached records may be just behind a change: look again before refusing.
+            let current = if fresh && refusal.is_some() {
+                Arc::clone(&caller)
+            } else {
+                self.look_up_caller(signed, witness).await?
+            };
+            if let Some(refusal) = refusal.filter(|_| Arc::ptr_eq(&current, &caller)) {
+                return Err(self.explained(refusal, config, request, signed, &caller));
+            }
+            (caller, fresh) = (current, true);
+        }
+        Err(Self::unsettled())
+    }
+
+    pub fn unsettled() -> Refusal {
+        Refusal::Store(StoreError::new("the consumer's records kept changing"))
+    }
+
+    /// None if the records have changed.
+    async fn admit_caller(
+        &self,
+        config: &Config,
+        route: &Route,
+        request: &mut Request,
+        signed: &Signed,
+        (caller, witness): (&Arc<Caller>, &Witness),
+        nonce: Option<Nonce>,
+    ) -> Result<Option<Pass>, Refusal> {
+        self.check_body_hash(config, request, signed).await?;
+        let consumer = &caller.consumer;
+        let plan = config.plans.get(&consumer.record.plan);
+        let user = witness.user.as_ref().filter(|_| plan.per_user.is_some());
+        let admission = Admission {
+            payer: Arc::clone(&consumer.payer),
+            token: caller.token.as_ref().map(|token| Arc::clone(&token.stamp)),
+            user_bucket: user.map(|user| Key::usage_of_user(&consumer.record.key, user.as_bytes())),
+            plan: Plan { enforce: plan.enforce && route.enforce, ..*plan },
+            nonce,
+        };
+        Ok(self.admit(admission).await?.map(|(standing, excess)| Pass {
+            caller: Arc::clone(caller),
+            user: witness.user.clone(),
+            credentials_in_query: signed.credentials_in_query(),
+            credentials_in_body: signed.credentials_in_body(),
+            standing,
+            excess,
+        }))
+    }
+
+    /// Called only once the signature has verified, so that strangers cannot make us hold a body.
+    pub async fn check_body_hash(
+        &self,
+        config: &Config,
+        request: &mut Request,
+        signed: &Signed,
+    ) -> Result<(), Refusal> {
+        if signed.body_hash().is_some() {
+            Box::pin(request.body.buffer(
+                config.limits.hashed_body,
+                &self.shared.budget,
+                config.limits.buffered_bodies,
+            ))
+            .await?;
+            if !body_hash::matches(signed, request.body.bytes()) {
+                return Err(Refusal::BodyHashMismatch);
+            }
+        }
+        Ok(())
+    }
+
+    /// The one step that must go to the store. None if the records have changed.
+    pub async fn admit(&self, admission: Admission) -> Result<Option<(Option<Standing>, Option<Excess>)>, Refusal> {
+        let started = Instant::now();
+        let verdict = self.front.admit(admission).await;
+        self.shared.metrics.admit_duration.observe(started.elapsed().as_secs_f64());
+        match verdict? {
+            Verdict::Admitted { standing, excess } => Ok(Some((standing, excess))),
+            Verdict::Stale => Ok(None),
+            Verdict::Limited(excess) => Err(Refusal::Limited(excess)),
+            Verdict::Replay => Err(Refusal::NonceUsed),
+            Verdict::TooOld => Err(Refusal::TimestampForgotten { now: Time::now().seconds() }),
+        }
+    }
+
+    /// Reads a consumer, and a token of it, as they are now.
+    pub async fn look_up(&self, consumer: &[u8], token: Option<&[u8]>) -> Result<Found, Refusal> {
+        let started = Instant::now();
+        let found = self.shared.callers.fetch(&self.front, consumer, token).await;
+        self.shared.metrics.lookup_duration.observe(started.elapsed().as_secs_f64());
+        Ok(found?)
+    }
+
+    async fn look_up_caller(&self, signed: &Signed, witness: &mut Witness) -> Result<Arc<Caller>, Refusal> {
+        let (consumer, refusal) = match Box::pin(self.look_up(signed.consumer_key(), signed.token())).await? {
+            Found::Caller(caller) => return Ok(caller),
+            Found::NoConsumer => (None, Refusal::ConsumerUnknown),
+            Found::NoToken(consumer) => (Some(consumer), Refusal::TokenUnknown),
+        };
+        *witness = Witness { consumer, ..Witness::default() };
+        Err(refusal)
+    }
+
+    /// Adds the base string to a failed signature's refusal, and the mistake if there is time to find it.
+    pub fn explained(
+        &self,
+        refusal: Refusal,
+        config: &Config,
+        request: &Request,
+        signed: &Signed,
+        caller: &Caller,
+    ) -> Refusal {
+        let Refusal::SignatureInvalid(None) = refusal else { return refusal };
+        let affordable = |cost| self.shared.diagnoses.allows(cost, config.oauth.diagnoses_per_second, Time::now());
+        Refusal::SignatureInvalid(Some(Box::new(explain_mismatch(config, request, signed, caller, affordable))))
+    }
+}
+
+/// Whether the request is the caller's own, fresh, and from a caller in good standing. Returns the
+/// nonce to record.
+pub fn authenticate(
+    config: &Config,
+    request: &Request,
+    signed: &Signed,
+    caller: &Caller,
+    witness: &mut Witness,
+) -> Result<Option<Nonce>, Refusal> {
+    let now = Time::now();
+    check_method(request, signed, caller)?;
+    check_signature(config, request, signed, caller, now)?;
+    witness.verified = true;
+    let nonce = check_timestamp(config, signed, caller, now)?;
+    // A record's state is told only to someone who has just proved to hold its secret.
+    caller.check_standing(now)?;
+    Ok(nonce)
+}
+
+/// Everything that can be decided from the request and its records alone.
+fn judge(
+    config: &Config,
+    routed: &Routed<'_>,
+    request: &Request,
+    signed: &Signed,
+    caller: &Caller,
+    witness: &mut Witness,
+) -> Result<Option<Nonce>, Refusal> {
+    let nonce = authenticate(config, request, signed, caller, witness)?;
+    witness.user = identify_user(signed, caller)?;
+    check_access(routed, request, signed, caller, witness.user.as_ref())?;
+    Ok(nonce)
+}

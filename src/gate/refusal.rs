@@ -1,0 +1,184 @@
+//! Every reason not to forward a request, and the one place that gives each its status and its name.
+
+use http::StatusCode;
+
+use crate::{
+    body::BodyError,
+    oauth::{Malformed, SignatureMethod, diagnosis::Diagnosis},
+    registry::Unusable,
+    store::{Excess, StoreError},
+    telemetry::Outcome,
+};
+
+/// There is no `Debug`: a base string holds the request's parameters, and is never logged.
+pub enum Refusal {
+    Ambiguous(&'static str),
+    RepeatedHeader(&'static str),
+    TargetTooLong(usize),
+    NoRoute,
+    /// With the methods that the endpoint takes.
+    WrongHttpMethod(&'static str),
+    Body(BodyError),
+    UnreadableForm(&'static str),
+
+    Malformed(Malformed),
+    Absent(String),
+    CallbackAbsent,
+    Rejected {
+        name: String,
+        cause: String,
+    },
+    EmptyNonce,
+    MethodNotAllowed(Vec<SignatureMethod>),
+    PlaintextInTheClear,
+
+    ConsumerUnknown,
+    ConsumerSuspended,
+    TokenRequired,
+    TokenUnknown,
+    TokenExpired,
+    TokenRevoked,
+    RequestTokenUnknown,
+    RequestToken(Unusable),
+    SignatureInvalid(Option<Box<Mismatch>>),
+    BodyHashMismatch,
+    Timestamp {
+        sent: u64,
+        sub_second: bool,
+        now: u64,
+        window: u64,
+    },
+    TimestampForgotten {
+        now: u64,
+    },
+    NonceUsed,
+
+    ScopeMissing(String),
+    AnotherUser,
+    ImpersonationNotAllowed,
+    Limited(Excess),
+
+    Store(StoreError),
+    UpstreamUnreachable(String),
+    UpstreamTimeout,
+}
+
+/// What can be told of a signature that failed.
+pub struct Mismatch {
+    /// None for PLAINTEXT, which has none.
+    pub base_string: Option<String>,
+    pub truncated: bool,
+    /// Whether the known mistakes were tried.
+    pub diagnosed: bool,
+    pub diagnosis: Option<Diagnosis>,
+}
+
+impl Refusal {
+    pub fn rejected(name: &str, cause: impl Into<String>) -> Self {
+        Self::Rejected { name: name.to_owned(), cause: cause.into() }
+    }
+
+    pub fn status(&self) -> StatusCode {
+        self.kind().0
+    }
+
+    /// The `oauth_problem`, which is also the label in metrics and logs. Those for which the Problem
+    /// Reporting extension has no name are our own.
+    pub fn problem(&self) -> &'static str {
+        self.kind().1
+    }
+
+    fn kind(&self) -> (StatusCode, &'static str) {
+        const BAD: StatusCode = StatusCode::BAD_REQUEST;
+        const UNAUTHORIZED: StatusCode = StatusCode::UNAUTHORIZED;
+        match self {
+            Self::Ambiguous(_) => (BAD, "request_ambiguous"),
+            Self::TargetTooLong(_) => (StatusCode::URI_TOO_LONG, "request_too_large"),
+            Self::NoRoute => (StatusCode::NOT_FOUND, "route_unknown"),
+            Self::WrongHttpMethod(_) => (StatusCode::METHOD_NOT_ALLOWED, "http_method_rejected"),
+            Self::Body(BodyError::TooLarge(_)) => (StatusCode::PAYLOAD_TOO_LARGE, "request_too_large"),
+            Self::Body(BodyError::NoRoom) => (StatusCode::SERVICE_UNAVAILABLE, "gateway_busy"),
+            Self::Body(BodyError::Stalled) => (StatusCode::REQUEST_TIMEOUT, "request_incomplete"),
+            Self::Body(BodyError::Broken) => (BAD, "request_incomplete"),
+            Self::UnreadableForm(_) => (StatusCode::UNSUPPORTED_MEDIA_TYPE, "body_rejected"),
+
+            Self::Malformed(Malformed::NoCredentials) | Self::TokenRequired => (UNAUTHORIZED, "parameter_absent"),
+            Self::Malformed(Malformed::Absent(_)) | Self::Absent(_) | Self::CallbackAbsent => (BAD, "parameter_absent"),
+            Self::Malformed(Malformed::Rejected { .. } | Malformed::Header(_) | Malformed::TooManyParameters(_))
+            | Self::RepeatedHeader(_)
+            | Self::Rejected { .. }
+            | Self::EmptyNonce => (BAD, "parameter_rejected"),
+            Self::Malformed(Malformed::Version) => (BAD, "version_rejected"),
+            Self::Malformed(Malformed::UnknownMethod) | Self::MethodNotAllowed(_) | Self::PlaintextInTheClear => {
+                (BAD, "signature_method_rejected")
+            }
+
+            Self::ConsumerUnknown => (UNAUTHORIZED, "consumer_key_unknown"),
+            Self::ConsumerSuspended => (UNAUTHORIZED, "consumer_key_rejected"),
+            Self::TokenUnknown
+            | Self::RequestTokenUnknown
+            | Self::RequestToken(Unusable::Ended | Unusable::WrongVerifier(_)) => (UNAUTHORIZED, "token_rejected"),
+            Self::TokenExpired | Self::RequestToken(Unusable::Expired) => (UNAUTHORIZED, "token_expired"),
+            Self::TokenRevoked => (UNAUTHORIZED, "token_revoked"),
+            Self::RequestToken(Unusable::Used | Unusable::Approved) => (UNAUTHORIZED, "token_used"),
+            Self::RequestToken(Unusable::Pending) => (UNAUTHORIZED, "permission_unknown"),
+            Self::RequestToken(Unusable::Denied) => (UNAUTHORIZED, "permission_denied"),
+            Self::SignatureInvalid(_) | Self::BodyHashMismatch => (UNAUTHORIZED, "signature_invalid"),
+            Self::Timestamp { .. } | Self::TimestampForgotten { .. } => (UNAUTHORIZED, "timestamp_refused"),
+            Self::NonceUsed => (UNAUTHORIZED, "nonce_used"),
+
+            Self::ScopeMissing(_) | Self::AnotherUser | Self::ImpersonationNotAllowed => {
+                (StatusCode::FORBIDDEN, "permission_denied")
+            }
+            Self::Limited(Excess { per_user: false, .. }) => (StatusCode::TOO_MANY_REQUESTS, "consumer_key_refused"),
+            Self::Limited(Excess { per_user: true, .. }) => (StatusCode::TOO_MANY_REQUESTS, "user_refused"),
+
+            Self::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),
+            Self::UpstreamUnreachable(_) => (StatusCode::BAD_GATEWAY, "upstream_unreachable"),
+            Self::UpstreamTimeout => (StatusCode::GATEWAY_TIMEOUT, "upstream_timeout"),
+        }
+    }
+
+    /// Whose fault it is.
+    pub fn outcome(&self) -> Outcome {
+        match self.status() {
+            StatusCode::TOO_MANY_REQUESTS => Outcome::Limited,
+            StatusCode::SERVICE_UNAVAILABLE => Outcome::Unavailable,
+            StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT => Outcome::UpstreamError,
+            _ => Outcome::Refused,
+        }
+    }
+
+    /// What the operator is told and the client is not.
+    pub fn cause(&self) -> Option<&dyn std::fmt::Display> {
+        match self {
+            Self::Store(cause) => Some(cause),
+            Self::UpstreamUnreachable(cause) => Some(cause),
+            _ => None,
+        }
+    }
+
+    /// Whether a route with `enforce: false` forwards the request regardless. It does not if there
+    /// is no whole request to forward.
+    pub fn can_be_waived(&self) -> bool {
+        !matches!(self, Self::Body(BodyError::Stalled | BodyError::Broken))
+    }
+}
+
+impl From<Malformed> for Refusal {
+    fn from(malformed: Malformed) -> Self {
+        Self::Malformed(malformed)
+    }
+}
+
+impl From<BodyError> for Refusal {
+    fn from(error: BodyError) -> Self {
+        Self::Body(error)
+    }
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}

@@ -1,0 +1,81 @@
+//! A refusal on the wire.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
+
+use super::Refusal;
+use crate::{limits::Standing, oauth::encoding};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Format {
+    Form,
+    Json,
+}
+
+impl Format {
+    /// JSON only where `Accept` names it and ranks it above the form: OAuth libraries send `*/*`.
+    pub fn preferred(accept: Option<&HeaderValue>) -> Self {
+        let (mut json, mut form, mut anything) = (0.0_f32, None, 0.0);
+        for range in accept.and_then(|accept| accept.to_str().ok()).unwrap_or_default().split(',') {
+            let mut parts = range.split(';').map(str::trim);
+            let name = parts.next().unwrap_or_default().to_ascii_lowercase();
+            let quality = parts.find_map(|part| part.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0);
+            match name.as_str() {
+                "application/x-www-form-urlencoded" => form = Some(quality),
+                "*/*" | "application/*" => anything = quality,
+                name if name == "application/json" || name.ends_with("+json") => json = json.max(quality),
+                _ => {}
+            }
+        }
+        if json > 0.0 && form.map_or(json >= anything, |form| json > form) { Self::Json } else { Self::Form }
+    }
+
+    pub fn reply(self, status: StatusCode, pairs: &[(&str, &str)]) -> Response<Bytes> {
+        let (content_type, body) = match self {
+            Self::Form => ("application/x-www-form-urlencoded", encoding::form(pairs.iter().copied())),
+            Self::Json => ("application/json", pairs.iter().copied().collect::<serde_json::Value>().to_string()),
+        };
+        let mut response = Response::new(Bytes::from(body));
+        *response.status_mut() = status;
+        let headers = response.headers_mut();
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        response
+    }
+}
+
+impl Refusal {
+    pub fn reply(&self, format: Format, realm: &str) -> Response<Bytes> {
+        let (status, problem, advice, detail) = (self.status(), self.problem(), self.advice(), self.detail());
+        let mut pairs = vec![("oauth_problem", problem), ("oauth_problem_advice", &advice)];
+        pairs.extend(detail.as_ref().map(|(name, value)| (*name, value.as_str())));
+        let mut response = format.reply(status, &pairs);
+        let headers = response.headers_mut();
+        if status == StatusCode::UNAUTHORIZED
+            && let Ok(challenge) =
+                HeaderValue::try_from(format!("OAuth realm=\"{realm}\", oauth_problem=\"{problem}\""))
+        {
+            headers.insert(header::WWW_AUTHENTICATE, challenge);
+        }
+        match self {
+            Self::Limited(excess) => {
+                headers.insert(header::RETRY_AFTER, excess.retry_after().into());
+                add_limit_headers(headers, &excess.standing);
+            }
+            Self::WrongHttpMethod(allowed) => _ = headers.insert(header::ALLOW, HeaderValue::from_static(allowed)),
+            _ if status == StatusCode::SERVICE_UNAVAILABLE => _ = headers.insert(header::RETRY_AFTER, 1.into()),
+            _ => {}
+        }
+        response
+    }
+}
+
+pub fn add_limit_headers(headers: &mut HeaderMap, standing: &Standing) {
+    const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
+    const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
+    const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+    headers.insert(LIMIT, standing.limit.into());
+    headers.insert(REMAINING, standing.remaining.into());
+    headers.insert(RESET, standing.reset.seconds_rounded_up().into());
+}

@@ -1,0 +1,140 @@
+//! The access log: a line of JSON for each request, on standard output.
+//!
+//! It is written by hand into the worker's buffer, since it is the one log that runs per request.
+//! The query is left out: it may carry credentials.
+
+use std::{cell::RefCell, io, net::IpAddr, sync::Arc, time::Duration};
+
+use prometheus::IntCounter;
+
+use super::{Outcome, sink::Sink};
+use crate::clock::Time;
+
+/// How much of a method, host or path is logged.
+const MAX_TEXT_BYTES: usize = 2048;
+
+pub struct AccessEntry<'a> {
+    pub request_id: &'a [u8],
+    pub client: IpAddr,
+    pub method: &'a str,
+    pub host: &'a str,
+    pub path: &'a str,
+    pub route: &'a str,
+    pub status: u16,
+    pub outcome: Outcome,
+    pub problem: Option<&'static str>,
+    /// Whose signature verified.
+    pub consumer: Option<&'a str>,
+    /// The registered consumer that a request claimed to be, where its signature did not verify.
+    pub claimed_consumer: Option<&'a str>,
+    pub user: Option<&'a [u8]>,
+    pub bytes: u64,
+    pub duration: Duration,
+    pub upstream_duration: Option<Duration>,
+}
+
+pub struct AccessLog(Arc<Sink>);
+
+impl AccessLog {
+    pub fn start(workers: usize, dropped: IntCounter) -> io::Result<Self> {
+        Sink::start(io::stdout(), workers, dropped).map(Self)
+    }
+
+    pub fn write(&self, worker: usize, entry: &AccessEntry<'_>) {
+        self.0.append(worker, |out| entry.write(out, Time::now()));
+    }
+
+    pub fn flush(&self) {
+        self.0.flush();
+    }
+}
+
+impl AccessEntry<'_> {
+    fn write(&self, out: &mut Vec<u8>, now: Time) {
+        out.extend_from_slice(b"{\"timestamp\":\"");
+        timestamp(out, now);
+        out.extend_from_slice(b"\",\"client\":\"");
+        crate::text::write_address(out, self.client);
+        out.push(b'"');
+        let texts = [
+            (",\"request_id\":", str::from_utf8(self.request_id).ok()),
+            (",\"method\":", Some(self.method)),
+            (",\"host\":", Some(self.host)),
+            (",\"path\":", Some(self.path)),
+            (",\"route\":", Some(self.route)),
+            (",\"outcome\":", Some(self.outcome.name())),
+            (",\"problem\":", self.problem),
+            (",\"consumer\":", self.consumer),
+            (",\"claimed_consumer\":", self.claimed_consumer),
+            (",\"user\":", self.user.and_then(|user| str::from_utf8(user).ok())),
+        ];
+        for (key, text) in texts {
+            let Some(text) = text else { continue };
+            out.extend_from_slice(key.as_bytes());
+            // Writing text to a Vec cannot fail.
+            let _ = serde_json::to_writer(&mut *out, &text[..text.floor_char_boundary(MAX_TEXT_BYTES)]);
+        }
+        for (key, number) in [(",\"status\":", u64::from(self.status)), (",\"bytes\":", self.bytes)] {
+            out.extend_from_slice(key.as_bytes());
+            out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        }
+        for (key, duration) in
+            [(",\"duration_ms\":", Some(self.duration)), (",\"upstream_ms\":", self.upstream_duration)]
+        {
+            let Some(micros) = duration.map(|duration| duration.as_micros() as u64) else { continue };
+            out.extend_from_slice(key.as_bytes());
+            out.extend_from_slice(itoa::Buffer::new().format(micros / 1000).as_bytes());
+            thousandths(out, micros);
+        }
+        out.extend_from_slice(b"}\n");
+    }
+}
+
+fn thousandths(out: &mut Vec<u8>, number: u64) {
+    out.push(b'.');
+    out.extend([100, 10, 1].map(|place| b'0' + (number / place % 10) as u8));
+}
+
+fn timestamp(out: &mut Vec<u8>, now: Time) {
+    thread_local! {
+        static FORMATTED: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) };
+    }
+    FORMATTED.with_borrow_mut(|(second, text)| {
+        if *second != now.seconds() {
+            (*second, *text) = (now.seconds(), now.timestamp().to_string().replace('Z', ""));
+        }
+        out.extend_from_slice(text.as_bytes());
+    });
+    thousandths(out, now.0 / 1000);
+    out.push(b'Z');
+}
+
+#[test]
+fn a_clients_text_stays_text_on_one_line() {
+    let entry = AccessEntry {
+        request_id: b"r1",
+        client: "::1".parse().unwrap(),
+        method: "GET",
+        host: "a",
+        path: "/\"}\n{\"forged\":\\",
+        route: "/",
+        status: 200,
+        outcome: Outcome::Forwarded,
+        problem: None,
+        consumer: Some("k"),
+        claimed_consumer: None,
+        user: Some("zoë".as_bytes()),
+        bytes: 5,
+        duration: Duration::from_micros(12_034),
+        upstream_duration: None,
+    };
+    let mut line = Vec::new();
+    entry.write(&mut line, Time(1_700_000_000_007_999));
+    assert_eq!(line.iter().filter(|&&byte| byte == b'\n').count(), 1);
+    let expected = serde_json::json!({
+        "timestamp": "2023-11-14T22:13:20.007Z", "client": "::1", "request_id": "r1", "method": "GET", "host": "a",
+        "path": entry.path, "route": "/", "outcome": "forwarded", "consumer": "k", "user": "zoë", "status": 200,
+        "bytes": 5, "duration_ms": 12.034,
+    });
+    assert_eq!(serde_json::from_slice::<serde_json::Value>(&line).unwrap(), expected);
+}

@@ -1,0 +1,249 @@
+//! The Prometheus metrics. `docs/metrics.md` is the reference.
+//!
+//! Every label value comes from the configuration, from this file, or from a consumer whose
+//! signature has verified: a client can never mint one.
+
+use std::collections::HashSet;
+
+use parking_lot::Mutex;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result,
+    TextEncoder, core::Collector,
+};
+
+/// From 50 µs, since the gateway's own share is far below the usual first bucket.
+const GATEWAY_BUCKETS: [f64; 13] =
+    [0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0];
+const UPSTREAM_BUCKETS: [f64; 14] =
+    [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0];
+
+/// What became of a request.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outcome {
+    Forwarded,
+    /// Forwarded only because its route or its plan is not enforced.
+    Unenforced,
+    Refused,
+    Limited,
+    /// The store could not answer, or the gateway had no room.
+    Unavailable,
+    UpstreamError,
+    /// Answered by the dance.
+    Served,
+    /// The client left before there was an answer.
+    Abandoned,
+}
+
+impl Outcome {
+    const NAMES: [&str; 8] =
+        ["forwarded", "unenforced", "refused", "limited", "unavailable", "upstream_error", "served", "abandoned"];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+}
+
+pub struct Metrics {
+    registry: Registry,
+    requests: IntCounterVec,
+    refusals: IntCounterVec,
+    upstream_responses: IntCounterVec,
+    gateway_duration: HistogramVec,
+    upstream_duration: HistogramVec,
+    consumer_requests: IntCounterVec,
+    /// The consumers that have series of their own.
+    named_consumers: Mutex<HashSet<String>>,
+    pub admit_duration: Histogram,
+    pub lookup_duration: Histogram,
+    pub store_errors: IntCounter,
+    pub store_up: IntGauge,
+    pub local_decisions: IntCounter,
+    pub cached_callers: IntGauge,
+    pub upstream_retries: IntCounter,
+    pub upstream_connect_failures: IntCounterVec,
+    pub connections: IntGauge,
+    pub connections_shed: IntCounter,
+    pub buffered_bytes: IntGauge,
+    pub reloads: IntCounterVec,
+    pub last_reload_successful: IntGauge,
+    pub log_lines_dropped: IntCounter,
+    pub webhooks: IntCounterVec,
+}
+
+/// One route's series, looked up once rather than for each request.
+pub struct RouteSeries {
+    pub name: String,
+    requests: [IntCounter; 8],
+    responses: [IntCounter; 5],
+    pub gateway_duration: Histogram,
+    pub upstream_duration: Histogram,
+}
+
+impl RouteSeries {
+    pub fn count(&self, outcome: Outcome) {
+        self.requests[outcome as usize].inc();
+    }
+
+    pub fn count_response(&self, status: http::StatusCode) {
+        self.responses[usize::from(status.as_u16() / 100).clamp(1, 5) - 1].inc();
+    }
+}
+
+pub struct ConsumerSeries {
+    pub admitted: IntCounter,
+    pub limited: IntCounter,
+    pub refused: IntCounter,
+}
+
+struct Factory(Registry);
+
+impl Factory {
+    fn add<M: Collector + Clone + 'static>(&self, metric: Result<M>) -> Result<M> {
+        let metric = metric?;
+        self.0.register(Box::new(metric.clone())).map(|()| metric)
+    }
+
+    fn counter(&self, name: &str, help: &str) -> Result<IntCounter> {
+        self.add(IntCounter::new(name, help))
+    }
+
+    fn counters(&self, name: &str, help: &str, labels: &[&str]) -> Result<IntCounterVec> {
+        self.add(IntCounterVec::new(Opts::new(name, help), labels))
+    }
+
+    /// Counters whose one label takes known values, each exported from zero.
+    fn results(&self, name: &str, help: &str, results: &[&str]) -> Result<IntCounterVec> {
+        let counters = self.counters(name, help, &["result"])?;
+        results.iter().for_each(|result| drop(counters.with_label_values(&[result])));
+        Ok(counters)
+    }
+
+    fn gauge(&self, name: &str, help: &str) -> Result<IntGauge> {
+        self.add(IntGauge::new(name, help))
+    }
+
+    fn histograms(&self, name: &str, help: &str, label: &str, buckets: &[f64]) -> Result<HistogramVec> {
+        self.add(HistogramVec::new(HistogramOpts::new(name, help).buckets(buckets.to_vec()), &[label]))
+    }
+}
+
+impl Metrics {
+    pub fn new() -> Result<Self> {
+        let new = Factory(Registry::new());
+        #[cfg(target_os = "linux")]
+        new.0.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        let build = IntGaugeVec::new(Opts::new("valetgate_build_info", "Always 1."), &["version"]);
+        new.add(build)?.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
+        let store_duration = new.histograms(
+            "valetgate_store_duration_seconds",
+            "How long a request waited for the store.",
+            "operation",
+            &GATEWAY_BUCKETS,
+        )?;
+        Ok(Self {
+            requests: new.counters(
+                "valetgate_requests_total",
+                "Requests, by what became of them.",
+                &["route", "outcome"],
+            )?,
+            refusals: new.counters(
+                "valetgate_refusals_total",
+                "Refusals by oauth_problem, with those that were not enforced.",
+                &["route", "problem", "enforced"],
+            )?,
+            upstream_responses: new.counters(
+                "valetgate_upstream_responses_total",
+                "The backends' replies, by class of status.",
+                &["route", "class"],
+            )?,
+            gateway_duration: new.histograms(
+                "valetgate_gateway_duration_seconds",
+                "From a request's head to the gateway's decision, the store's time included.",
+                "route",
+                &GATEWAY_BUCKETS,
+            )?,
+            upstream_duration: new.histograms(
+                "valetgate_upstream_duration_seconds",
+                "From the decision to forward to the head of the backend's reply.",
+                "route",
+                &UPSTREAM_BUCKETS,
+            )?,
+            consumer_requests: new.counters(
+                "valetgate_consumer_requests_total",
+                "Correctly signed requests, by consumer.",
+                &["consumer", "outcome"],
+            )?,
+            named_consumers: Mutex::default(),
+            admit_duration: store_duration.with_label_values(&["admit"]),
+            lookup_duration: store_duration.with_label_values(&["lookup"]),
+            store_errors: new
+                .counter("valetgate_store_errors_total", "Requests for which the store could not answer.")?,
+            store_up: new
+                .gauge("valetgate_store_up", "1 if every part of the store could admit requests at this scrape.")?,
+            local_decisions: new.counter(
+                "valetgate_local_decisions_total",
+                "Requests decided without the store, under on_outage: local.",
+            )?,
+            cached_callers: new.gauge("valetgate_cached_callers", "Consumer and token pairs in the cache.")?,
+            upstream_retries: new
+                .counter("valetgate_upstream_retries_total", "Requests tried again on another connection.")?,
+            upstream_connect_failures: new.counters(
+                "valetgate_upstream_connect_failures_total",
+                "Failed attempts to connect to a backend.",
+                &["upstream"],
+            )?,
+            connections: new.gauge("valetgate_connections", "Open client connections.")?,
+            connections_shed: new
+                .counter("valetgate_connections_shed_total", "Waiting connections closed to make room.")?,
+            buffered_bytes: new
+                .gauge("valetgate_buffered_body_bytes", "Request bodies held in memory to be checked.")?,
+            reloads: new.results(
+                "valetgate_config_reloads_total",
+                "Reloads of the configuration.",
+                &["success", "failure"],
+            )?,
+            last_reload_successful: new.gauge(
+                "valetgate_config_last_reload_successful",
+                "0 while the files on disk are invalid and an older configuration is in use.",
+            )?,
+            log_lines_dropped: new.counter("valetgate_log_lines_dropped_total", "Log lines lost to a slow reader.")?,
+            webhooks: new.results(
+                "valetgate_webhooks_total",
+                "Webhook attempts.",
+                &["delivered", "failed", "abandoned"],
+            )?,
+            registry: new.0,
+        })
+    }
+
+    pub fn route(&self, name: &str) -> RouteSeries {
+        RouteSeries {
+            name: name.to_owned(),
+            requests: Outcome::NAMES.map(|outcome| self.requests.with_label_values(&[name, outcome])),
+            responses: ["1xx", "2xx", "3xx", "4xx", "5xx"]
+                .map(|class| self.upstream_responses.with_label_values(&[name, class])),
+            gateway_duration: self.gateway_duration.with_label_values(&[name]),
+            upstream_duration: self.upstream_duration.with_label_values(&[name]),
+        }
+    }
+
+    pub fn count_refusal(&self, route: &RouteSeries, problem: &'static str, enforced: bool) {
+        self.refusals.with_label_values(&[route.name.as_str(), problem, if enforced { "true" } else { "false" }]).inc();
+    }
+
+    /// The first `max` consumers get their own series, and the rest share one.
+    pub fn consumer(&self, key: &str, max: usize) -> ConsumerSeries {
+        let mut named = self.named_consumers.lock();
+        if named.len() < max {
+            named.insert(key.to_owned());
+        }
+        let label = if named.contains(key) { key } else { "(other)" };
+        let [admitted, limited, refused] = ["admitted", "limited", "refused"]
+            .map(|outcome| self.consumer_requests.with_label_values(&[label, outcome]));
+        ConsumerSeries { admitted, limited, refused }
+    }
+
+    pub fn encode(&self) -> Result<String> {
+        TextEncoder::new().encode_to_string(&self.registry.gather())
+    }
+}

@@ -1,0 +1,10 @@
+//! Metrics and logs. Neither ever makes a request wait.
+
+mod access;
+mod logs;
+mod metrics;
+mod sink;
+
+pub use access::{AccessEntry, AccessLog};
+pub use logs::{Logs, log_to_terminal};
+pub use metrics::{ConsumerSeries, Metrics, Outcome, RouteSeries};
