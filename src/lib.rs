@@ -3,6 +3,7 @@
 mod body;
 mod clock;
 mod config;
+mod dance;
 mod gate;
 mod limits;
 mod oauth;

@@ -1,0 +1,74 @@
+//! The page on which a user sees which applications have access, and removes them.
+
+use askama::Template;
+use bytes::Bytes;
+use http::{Method, Response, StatusCode};
+use jiff::Timestamp;
+
+use super::{
+    Context, Dance, csrf, field,
+    pages::{self, Brand, Trouble},
+};
+use crate::{
+    gate::{Refusal, Request},
+    registry::{self, Grant},
+};
+
+const SUBJECT: &[&str] = &["connections"];
+
+#[derive(Template)]
+#[template(path = "connections.html")]
+struct Connections<'a> {
+    brand: Brand<'a>,
+    user: &'a str,
+    /// Each with its scopes in words.
+    grants: Vec<(Grant, Vec<String>)>,
+    just_removed: bool,
+    action: &'a str,
+    csrf_token: String,
+}
+
+impl Connections<'_> {
+    fn date(time: &Timestamp) -> String {
+        time.strftime("%-d %B %Y").to_string()
+    }
+}
+
+impl Dance {
+    pub(super) async fn connections(
+        &self,
+        cx: &Context<'_>,
+        request: &mut Request,
+    ) -> Result<Response<Bytes>, Trouble> {
+        cx.gate.read_form(cx.config, request).await?;
+        let path = &self.settings.paths.connections;
+        let Some(user) = self.identify(cx, request).await? else { return self.sign_in(cx, request, path, &[]) };
+        let action = format!("{}{path}", request.arrival.public_origin(cx.config).prefix);
+        if request.head.method == Method::POST {
+            csrf::check(cx, request, &user, SUBJECT).await?;
+            let consumer = field(request, "consumer").ok_or_else(|| Refusal::Absent("consumer".into()))?;
+            return match cx.registry.revoke_grant(&user.id, &consumer).await {
+                // Removed twice is removed.
+                Ok(()) | Err(registry::Error::NotFound(_)) => {
+                    pages::redirect(StatusCode::SEE_OTHER, &format!("{action}?removed=1"))
+                }
+                Err(error) => Err(error.into()),
+            };
+        }
+        let described = |grant: Grant| {
+            let scopes = grant.scopes.iter().map(|scope| self.describe(scope)).collect();
+            (grant, scopes)
+        };
+        let mut grants: Vec<(Grant, _)> = cx.registry.grants(&user.id).await?.into_iter().map(described).collect();
+        grants.sort_by_cached_key(|(grant, _)| grant.name.to_lowercase());
+        let page = Connections {
+            brand: self.brand(),
+            user: &user.name,
+            grants,
+            just_removed: field(request, "removed").is_some(),
+            action: &action,
+            csrf_token: csrf::issue(cx, &user, SUBJECT).await?,
+        };
+        Ok(pages::render(StatusCode::OK, &page))
+    }
+}
