@@ -1,5 +1,6 @@
 //! valetgate is a program, not a library: see its README. `docs/architecture.md` maps the modules.
 
+mod admin;
 mod body;
 mod clock;
 mod config;
@@ -10,6 +11,7 @@ mod oauth;
 mod proxy;
 mod registry;
 mod secret;
+mod server;
 mod store;
 mod telemetry;
 mod text;

@@ -1,0 +1,152 @@
+//! `/v1/consumers`. The doc comments are the OpenAPI document's text.
+
+use axum::{Json, extract::State};
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::Value;
+use utoipa::{IntoParams, ToSchema};
+
+use super::{
+    Shared,
+    extract::{Body, Page, Path, Query, paging},
+    problem::Result,
+};
+use crate::{
+    config::values,
+    registry::{Consumer, Fields, Invalid, Status, Usage},
+};
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct ListQuery {
+    /// The last page's `next_cursor`.
+    cursor: Option<String>,
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    limit: Option<usize>,
+    /// Include the secrets.
+    show_secrets: Option<bool>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct ShowQuery {
+    /// Include the secrets.
+    pub show_secrets: Option<bool>,
+}
+
+/// List consumers, in the order of their keys
+#[utoipa::path(get, path = "/v1/consumers", operation_id = "listConsumers", params(ListQuery),
+    responses((status = 200, description = "A page", body = Page<Consumer>)))]
+pub(super) async fn list(State(admin): Shared, Query(query): Query<ListQuery>) -> Result<Json<Page<Value>>> {
+    let (after, limit) = paging(query.cursor.as_deref(), query.limit)?;
+    Ok(Page::of(admin.registry.consumers(&after, limit).await?, |consumer| {
+        consumer.to_json(query.show_secrets == Some(true))
+    }))
+}
+
+/// Register a consumer
+///
+/// The key is made up unless it is given, and so is the secret unless it or an RSA key is.
+#[utoipa::path(post, path = "/v1/consumers", operation_id = "addConsumer", request_body = Consumer,
+    responses((status = 201, description = "The consumer, with its secret", body = Consumer)))]
+pub(super) async fn add(State(admin): Shared, Body(fields): Body<Fields>) -> Result<(StatusCode, Json<Value>)> {
+    let consumer = admin.registry.add_consumer(fields, &admin.config.load_full().plans).await?;
+    Ok((StatusCode::CREATED, Json(consumer.to_json(true))))
+}
+
+/// Show a consumer
+#[utoipa::path(get, path = "/v1/consumers/{key}", operation_id = "showConsumer", params(("key" = String, Path), ShowQuery),
+    responses((status = 200, description = "The consumer", body = Consumer)))]
+pub(super) async fn show(
+    State(admin): Shared,
+    Path(key): Path<String>,
+    Query(query): Query<ShowQuery>,
+) -> Result<Json<Value>> {
+    Ok(Json(admin.registry.consumer(&key).await?.to_json(query.show_secrets == Some(true))))
+}
+
+/// Change a consumer
+///
+/// A field that is absent stays as it is, and one that is null is cleared.
+#[utoipa::path(patch, path = "/v1/consumers/{key}", operation_id = "updateConsumer", params(("key" = String, Path)),
+    request_body = Consumer, responses((status = 200, description = "The consumer", body = Consumer)))]
+pub(super) async fn update(
+    State(admin): Shared,
+    Path(key): Path<String>,
+    Body(fields): Body<Fields>,
+) -> Result<Json<Value>> {
+    Ok(Json(admin.registry.update_consumer(&key, &fields, &admin.config.load_full().plans).await?.to_json(false)))
+}
+
+/// Remove a consumer and all its tokens
+#[utoipa::path(delete, path = "/v1/consumers/{key}", operation_id = "removeConsumer", params(("key" = String, Path)),
+    responses((status = 204, description = "Removed")))]
+pub(super) async fn remove(State(admin): Shared, Path(key): Path<String>) -> Result<StatusCode> {
+    // In a task of its own, so that a client that gives up does not leave it half done.
+    let removal = tokio::spawn(async move { admin.registry.remove_consumer(&key).await });
+    removal.await.map_err(|error| super::Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))??;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Rotation {
+    /// How long the old secret stays valid, such as `24h`. Without it, the old secret ends at once.
+    grace: Option<String>,
+}
+
+/// Give a consumer a new secret
+#[utoipa::path(post, path = "/v1/consumers/{key}/rotate", operation_id = "rotateSecret", params(("key" = String, Path)),
+    request_body = Option<Rotation>, responses((status = 200, description = "The consumer, with its new secret", body = Consumer)))]
+pub(super) async fn rotate(
+    State(admin): Shared,
+    Path(key): Path<String>,
+    Body(rotation): Body<Rotation>,
+) -> Result<Json<Value>> {
+    let grace =
+        rotation.grace.as_deref().map(values::delay).transpose().map_err(|cause| Invalid::new("grace", cause))?;
+    Ok(Json(admin.registry.rotate_secret(&key, grace.unwrap_or_default()).await?.with_new_secret()))
+}
+
+/// Refuse all of a consumer's requests
+#[utoipa::path(post, path = "/v1/consumers/{key}/suspend", operation_id = "suspendConsumer", params(("key" = String, Path)),
+    responses((status = 200, description = "The consumer", body = Consumer)))]
+pub(super) async fn suspend(State(admin): Shared, Path(key): Path<String>) -> Result<Json<Value>> {
+    Ok(Json(admin.registry.set_status(&key, Status::Suspended).await?.to_json(false)))
+}
+
+/// End a suspension
+#[utoipa::path(post, path = "/v1/consumers/{key}/resume", operation_id = "resumeConsumer", params(("key" = String, Path)),
+    responses((status = 200, description = "The consumer", body = Consumer)))]
+pub(super) async fn resume(State(admin): Shared, Path(key): Path<String>) -> Result<Json<Value>> {
+    Ok(Json(admin.registry.set_status(&key, Status::Active).await?.to_json(false)))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct UsageQuery {
+    /// One user's usage, against the plan's `per_user` limits.
+    user: Option<String>,
+}
+
+/// Show a consumer's usage against its limits
+#[utoipa::path(get, path = "/v1/consumers/{key}/usage", operation_id = "showUsage", params(("key" = String, Path), UsageQuery),
+    responses((status = 200, description = "The usage", body = Usage)))]
+pub(super) async fn usage(
+    State(admin): Shared,
+    Path(key): Path<String>,
+    Query(query): Query<UsageQuery>,
+) -> Result<Json<Usage>> {
+    Ok(Json(admin.registry.usage(&key, query.user.as_deref(), &admin.config.load_full().plans).await?))
+}
+
+/// Reset the usage of a consumer and all its users
+#[utoipa::path(delete, path = "/v1/consumers/{key}/usage", operation_id = "resetUsage", params(("key" = String, Path)),
+    responses((status = 204, description = "Reset")))]
+pub(super) async fn reset_usage(State(admin): Shared, Path(key): Path<String>) -> Result<StatusCode> {
+    admin.registry.reset_usage(&key).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,47 @@
+//! `/v1/users/{user}/grants`. The doc comments are the OpenAPI document's text.
+
+use axum::{Json, extract::State};
+use http::StatusCode;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::{
+    Shared,
+    extract::{Page, Path, Query, paging},
+    problem::Result,
+};
+use crate::registry::{self, Grant};
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct ListQuery {
+    /// The last page's `next_cursor`.
+    cursor: Option<String>,
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    limit: Option<usize>,
+}
+
+/// List the applications that have access for a user
+#[utoipa::path(get, path = "/v1/users/{user}/grants", operation_id = "listGrants", params(("user" = String, Path), ListQuery),
+    responses((status = 200, description = "A page", body = Page<Grant>)))]
+pub(super) async fn list(
+    State(admin): Shared,
+    Path(user): Path<String>,
+    Query(query): Query<ListQuery>,
+) -> Result<Json<Page<Grant>>> {
+    let (after, limit) = paging(query.cursor.as_deref(), query.limit)?;
+    let mut items = admin.registry.grants(&user).await?;
+    items.retain(|grant| grant.consumer > after);
+    let next = (items.len() > limit).then(|| items[limit - 1].consumer.clone());
+    items.truncate(limit);
+    Ok(Page::of(registry::Page { items, next }, |grant| grant))
+}
+
+/// Revoke all the tokens that a consumer holds for a user
+#[utoipa::path(delete, path = "/v1/users/{user}/grants/{key}", operation_id = "revokeGrant",
+    params(("user" = String, Path), ("key" = String, Path)), responses((status = 204, description = "Revoked")))]
+pub(super) async fn revoke(State(admin): Shared, Path((user, key)): Path<(String, String)>) -> Result<StatusCode> {
+    admin.registry.revoke_grant(&user, &key).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

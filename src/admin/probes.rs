@@ -1,0 +1,52 @@
+//! `/healthz`, `/readyz` and `/metrics`.
+
+use std::sync::atomic::Ordering;
+
+use axum::{extract::State, response::IntoResponse};
+use http::{StatusCode, header};
+use tokio::time::Instant;
+
+use super::{Admin, Shared};
+use crate::{config::OnOutage, store::Health};
+
+/// Says nothing of the store: a restart would not bring it back.
+pub(super) async fn liveness() -> &'static str {
+    "ok\n"
+}
+
+/// Asks the store now, rather than repeat what it said a while ago.
+async fn store_health(admin: &Admin) -> Health {
+    let deadline = Instant::now() + admin.config.load().store.timeout;
+    let health = match tokio::join!(admin.store.health(deadline), admin.registry.incompatibility()) {
+        (_, Ok(Some(cause))) => Health::Down(cause),
+        (health, _) => health,
+    };
+    admin.gate.metrics.store_up.set(matches!(health, Health::Up).into());
+    health
+}
+
+pub(super) async fn readiness(State(admin): Shared) -> (StatusCode, String) {
+    if admin.draining.load(Ordering::Relaxed) {
+        return (StatusCode::SERVICE_UNAVAILABLE, "shutting down\n".into());
+    }
+    // Every replica sees the same store. While any requests can be served, taking them all out of
+    // the load balancer would make things worse.
+    let serves_alone = admin.config.load().store.on_outage == OnOutage::Local && admin.gate.callers.count() > 0;
+    match store_health(&admin).await {
+        Health::Up => (StatusCode::OK, "ready\n".into()),
+        Health::Partial(cause) => (StatusCode::OK, format!("degraded: {cause}\n")),
+        Health::Down(cause) if serves_alone => {
+            (StatusCode::OK, format!("degraded, serving cached consumers: {cause}\n"))
+        }
+        Health::Down(cause) => (StatusCode::SERVICE_UNAVAILABLE, format!("{cause}\n")),
+    }
+}
+
+pub(super) async fn metrics(State(admin): Shared) -> impl IntoResponse {
+    store_health(&admin).await;
+    let metrics = &admin.gate.metrics;
+    metrics.cached_callers.set(admin.gate.callers.count() as i64);
+    metrics.buffered_bytes.set(admin.gate.budget.used() as i64);
+    let text = metrics.encode().map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()));
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+}

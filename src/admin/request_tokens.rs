@@ -1,0 +1,143 @@
+//! `/v1/request-tokens`, for operators who draw their own consent page. The doc comments are the
+//! OpenAPI document's text.
+
+use std::collections::BTreeMap;
+
+use axum::{Json, extract::State};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::{
+    Admin, Shared,
+    extract::{Body, Path},
+    problem::Result,
+};
+use crate::{
+    clock::Time,
+    config::values,
+    registry::{Approval, Invalid, Unusable, user_id},
+};
+
+/// What a consent page needs to show.
+#[derive(Serialize, ToSchema)]
+pub(super) struct RequestToken {
+    token: String,
+    /// The consumer's key.
+    consumer: String,
+    name: String,
+    website: Option<String>,
+    scopes: Vec<String>,
+    /// The words of `dance.scopes`, for those that have any.
+    descriptions: BTreeMap<String, String>,
+    /// A URL, `oob`, or null in the dance from before 1.0a, of which the page should warn.
+    callback: Option<String>,
+    /// pending, approved, denied, used, ended or expired.
+    status: &'static str,
+    #[schema(value_type = String, format = DateTime)]
+    expires_at: Timestamp,
+}
+
+/// Show what an application is asking for
+#[utoipa::path(get, path = "/v1/request-tokens/{token}", operation_id = "showRequestToken", params(("token" = String, Path)),
+    responses((status = 200, description = "The request token", body = RequestToken)))]
+pub(super) async fn show(State(admin): Shared, Path(token): Path<String>) -> Result<Json<RequestToken>> {
+    let token = admin.registry.request_token(token.as_bytes()).await?;
+    let consumer = admin.registry.consumer(&token.consumer).await?;
+    let config = admin.config.load();
+    let described =
+        config.dance.iter().flat_map(|dance| &dance.scopes).filter(|(scope, _)| token.scopes.contains(scope));
+    Ok(Json(RequestToken {
+        descriptions: described.cloned().collect(),
+        status: match token.standing(Time::now()) {
+            Unusable::Pending => "pending",
+            Unusable::Approved | Unusable::WrongVerifier(_) => "approved",
+            Unusable::Denied => "denied",
+            Unusable::Used => "used",
+            Unusable::Ended => "ended",
+            Unusable::Expired => "expired",
+        },
+        name: consumer.title().to_owned(),
+        website: consumer.website,
+        token: token.token,
+        consumer: token.consumer,
+        scopes: token.scopes,
+        callback: token.callback.map(String::from),
+        expires_at: token.expires_at,
+    }))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Approve {
+    #[schema(value_type = String)]
+    user: Value,
+    /// Some of the scopes that were asked for. Without it, all of them.
+    scopes: Option<Vec<String>>,
+    /// Such as `30d`, or `unlimited`. Without it, the first of `dance.access_lifetime`.
+    lifetime: Option<String>,
+    /// The `oauth_callback` that a consumer from before 1.0a put in the page's URL.
+    callback: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+pub(super) struct Deny {
+    /// The `oauth_callback` that a consumer from before 1.0a put in the page's URL.
+    callback: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Decision {
+    /// Null after a denial.
+    verifier: Option<String>,
+    /// Where to send the browser. Null where there is no callback: show the verifier as a PIN.
+    redirect_to: Option<String>,
+}
+
+/// Approve a request token for a user
+#[utoipa::path(post, path = "/v1/request-tokens/{token}/approve", operation_id = "approveRequestToken",
+    params(("token" = String, Path)), request_body = Approve, responses((status = 200, description = "Approved", body = Decision)))]
+pub(super) async fn approve(
+    State(admin): Shared,
+    Path(token): Path<String>,
+    Body(body): Body<Approve>,
+) -> Result<Json<Decision>> {
+    let configured = admin.config.load().dance.as_ref().and_then(|dance| *dance.access_lifetimes.first()?);
+    let lifetime = body
+        .lifetime
+        .as_deref()
+        .map_or(Ok(configured), values::lifetime)
+        .map_err(|cause| Invalid::new("lifetime", cause))?;
+    let approval = Approval {
+        user: user_id(&body.user)?,
+        scopes: body.scopes,
+        lifetime: lifetime.map(|lifetime| lifetime.as_secs()),
+    };
+    decide(&admin, &token, Some(approval), body.callback).await
+}
+
+/// Deny a request token
+#[utoipa::path(post, path = "/v1/request-tokens/{token}/deny", operation_id = "denyRequestToken",
+    params(("token" = String, Path)), request_body = Option<Deny>, responses((status = 200, description = "Denied", body = Decision)))]
+pub(super) async fn deny(
+    State(admin): Shared,
+    Path(token): Path<String>,
+    Body(body): Body<Deny>,
+) -> Result<Json<Decision>> {
+    decide(&admin, &token, None, body.callback).await
+}
+
+async fn decide(
+    admin: &Admin,
+    token: &str,
+    approval: Option<Approval>,
+    late_callback: Option<String>,
+) -> Result<Json<Decision>> {
+    let consumer = admin.registry.consumer(&admin.registry.request_token(token.as_bytes()).await?.consumer).await?;
+    let late_callback = late_callback.map(|text| consumer.registered_callback(&text)).transpose();
+    let late_callback = late_callback.map_err(|cause| Invalid::new("callback", cause))?;
+    let token = admin.registry.decide(token, approval).await?;
+    let verifier = token.verifier().map(|verifier| verifier.expose().to_owned());
+    Ok(Json(Decision { verifier, redirect_to: token.redirect(late_callback.as_ref()) }))
+}

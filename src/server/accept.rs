@@ -1,0 +1,94 @@
+//! Accepting connections, and sharing them out among the workers.
+
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+
+use super::worker::{Common, Handle, Phase};
+use crate::{clock::Time, throttle::Throttle};
+
+const PAUSE: Duration = Duration::from_millis(10);
+
+pub(super) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    // Accepted sockets inherit it. It is what ends a quiet WebSocket whose client has vanished.
+    socket.set_keepalive(true)?;
+    socket.bind(address)?;
+    socket.listen(4096)
+}
+
+/// Raises the limit on open files, and says how many clients fit: each may need a second
+/// descriptor for its backend, and the store and the probes need some too.
+fn connections_that_fit(workers: usize) -> usize {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let files =
+        getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| usize::try_from(files).unwrap_or(usize::MAX));
+    let spare = files.saturating_sub(32 + 8 * workers);
+    // Of many thousands of connections, most are idle and need no second one.
+    (spare - (spare / 2).min(4096)).clamp(8, 100_000)
+}
+
+pub(super) async fn run(listener: TcpListener, workers: Vec<Handle>, common: Arc<Common>) {
+    static COMPLAINTS: Throttle = Throttle::new();
+    let fit = connections_that_fit(workers.len());
+    let hand_over = |stream: std::net::TcpStream| {
+        workers.iter().min_by_key(|worker| worker.load()).map(|worker| worker.serve(stream))
+    };
+    let make_room = async |cause: &(dyn std::fmt::Display + Sync)| {
+        if COMPLAINTS.allows(1, 1, Time::now()) {
+            tracing::warn!(%cause, "closing the connections that have waited longest for their clients");
+        }
+        workers.iter().for_each(Handle::shed);
+        tokio::time::sleep(PAUSE).await;
+    };
+    let accept = async {
+        loop {
+            match listener.accept().await.and_then(|(stream, _)| stream.into_std()) {
+                Ok(stream) => _ = hand_over(stream),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => make_room(&error).await,
+            }
+            while workers.iter().map(Handle::load).sum::<usize>()
+                > common.live.load().config.limits.connections.unwrap_or(fit)
+            {
+                make_room(&"the limit on connections is reached").await;
+            }
+        }
+    };
+    let mut phase = common.phase.subscribe();
+    tokio::select! { () = accept => {}, _ = phase.wait_for(|phase| *phase == Phase::Closing) => {} }
+
+    // Clients in the backlog believe that they are connected, and closing would reset them.
+    let Ok(listener) = listener.into_std() else { return };
+    for (stream, _) in std::iter::from_fn(|| listener.accept().ok()).take(4096) {
+        if stream.set_nonblocking(true).is_ok() {
+            hand_over(stream);
+        }
+    }
+}
+
+/// Serves plain HTTP/1.1 off the request path: the admin listener, and the demo's two sites.
+pub async fn serve_router(listener: TcpListener, router: axum::Router) {
+    let room = Arc::new(tokio::sync::Semaphore::new(512));
+    while let Ok(place) = Arc::clone(&room).acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(PAUSE).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        let service = TowerToHyperService::new(router.clone());
+        tokio::spawn(async move {
+            let _ =
+                http1::Builder::new().timer(TokioTimer::new()).serve_connection(TokioIo::new(stream), service).await;
+            drop(place);
+        });
+    }
+}

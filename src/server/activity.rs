@@ -1,0 +1,233 @@
+//! What each client connection is waiting for, and closing those that wait too long.
+//!
+//! Connections only note the time of what happens on them, from a coarse clock. One sweep per worker
+//! then stands in for all their timers, and knows which to give up first when room runs out.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed},
+    },
+    task::{Context, Poll, Waker},
+    time::{Duration, Instant},
+};
+
+use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+use slab::Slab;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::worker::Phase;
+use crate::config::InputLimits;
+
+/// At shutdown a connection must have been idle this long before it is closed. A busy client gets to
+/// send its next request, and is told in the reply; closing under it would lose that request.
+const QUIET_MILLIS: u64 = 500;
+/// A connection this young is not shed: its request is probably on its way.
+const GRACE_MILLIS: u64 = 100;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Order {
+    None,
+    /// Finish what is under way, then close.
+    Finish,
+    Close,
+}
+
+/// Only its worker's thread touches it. The fields are atomic because hyper wants `Send`.
+#[derive(Default)]
+pub(super) struct Activity {
+    clock: Arc<AtomicU64>,
+    requests: AtomicU32,
+    /// Replies that have handed over data and not been asked for more.
+    blocked_replies: AtomicU32,
+    /// A request head is awaited or under way, since `waiting_since`.
+    in_head: AtomicBool,
+    waiting_since: AtomicU64,
+    /// When the client last took anything.
+    last_taken: AtomicU64,
+    /// HTTP/2 has bytes that are no request, such as pings.
+    pub multiplexed: AtomicBool,
+    /// Each request body that is still arriving holds a clone.
+    pub uploads: Arc<()>,
+    order: AtomicU8,
+    waker: AtomicWaker,
+}
+
+impl Activity {
+    fn now(&self) -> u64 {
+        self.clock.load(Relaxed)
+    }
+
+    pub fn begin_request(&self) {
+        self.requests.fetch_add(1, Relaxed);
+        self.in_head.store(false, Relaxed);
+        self.waiting_since.store(self.now(), Relaxed);
+    }
+
+    pub fn end_request(&self) {
+        self.requests.fetch_sub(1, Relaxed);
+        self.waiting_since.store(self.now(), Relaxed);
+    }
+
+    pub fn set_reply_blocked(&self, blocked: bool) {
+        if blocked {
+            self.blocked_replies.fetch_add(1, Relaxed)
+        } else {
+            self.blocked_replies.fetch_sub(1, Relaxed)
+        };
+        self.last_taken.store(self.now(), Relaxed);
+    }
+
+    /// What the sweep has decided. `waker` is woken when that changes.
+    pub fn order(&self, waker: &Waker) -> Order {
+        self.waker.register(waker);
+        [Order::None, Order::Finish, Order::Close][usize::from(self.order.load(Relaxed))]
+    }
+
+    fn give(&self, order: Order) {
+        if self.order.fetch_max(order as u8, Relaxed) < order as u8 {
+            self.waker.wake();
+        }
+    }
+
+    fn waited(&self) -> u64 {
+        self.now().saturating_sub(self.waiting_since.load(Relaxed))
+    }
+
+    fn verdict(&self, limits: &InputLimits, phase: Phase) -> Order {
+        let past = |millis: u64, limit: Duration| u128::from(millis) > limit.as_millis();
+        let untaken = self.now().saturating_sub(self.last_taken.load(Relaxed));
+        let (busy, in_head, multiplexed) =
+            (self.requests.load(Relaxed) > 0, self.in_head.load(Relaxed), self.multiplexed.load(Relaxed));
+        // The end of an HTTP/1 reply may still be going out to a slow reader.
+        let idle = if multiplexed { self.waited() } else { self.waited().min(untaken) };
+        match () {
+            () if self.blocked_replies.load(Relaxed) > 0 && past(untaken, limits.body_timeout) => Order::Close,
+            () if in_head && past(self.waited(), limits.head_timeout) => Order::Close,
+            () if multiplexed && phase != Phase::Serving => Order::Finish,
+            () if busy => Order::None,
+            // A client that ignores being asked to leave.
+            () if past(idle, limits.idle_timeout + limits.head_timeout) => Order::Close,
+            () if past(idle, limits.idle_timeout) => Order::Finish,
+            () if phase == Phase::Closing && idle > QUIET_MILLIS * if in_head { 4 } else { 1 } => Order::Finish,
+            () => Order::None,
+        }
+    }
+}
+
+pub(super) struct Connections {
+    started: Instant,
+    /// Milliseconds since `started`, as of the last sweep.
+    clock: Arc<AtomicU64>,
+    open: Mutex<Slab<Arc<Activity>>>,
+    pub leaving: AtomicBool,
+}
+
+impl Connections {
+    pub fn new() -> Self {
+        Self { started: Instant::now(), clock: Arc::default(), open: Mutex::default(), leaving: AtomicBool::new(false) }
+    }
+
+    fn tick(&self) -> u64 {
+        let now = self.started.elapsed().as_millis() as u64;
+        self.clock.store(now, Relaxed);
+        now
+    }
+
+    pub fn add(&self) -> (usize, Arc<Activity>) {
+        let now = self.tick();
+        let activity = Arc::new(Activity {
+            clock: Arc::clone(&self.clock),
+            in_head: true.into(),
+            waiting_since: now.into(),
+            last_taken: now.into(),
+            ..Activity::default()
+        });
+        (self.open.lock().insert(Arc::clone(&activity)), activity)
+    }
+
+    pub fn remove(&self, place: usize) {
+        self.open.lock().try_remove(place);
+    }
+
+    pub fn sweep(&self, limits: &InputLimits, phase: Phase) {
+        self.tick();
+        self.leaving.store(phase != Phase::Serving, Relaxed);
+        self.open.lock().iter().for_each(|(_, activity)| activity.give(activity.verdict(limits, phase)));
+    }
+
+    /// Closes an eighth of the connections, of those that wait for their client: first the ones with
+    /// no request under way, and the oldest first. Returns how many.
+    pub fn shed(&self) -> u64 {
+        self.tick();
+        let open = self.open.lock();
+        let waits_for_client = |activity: &&Arc<Activity>| {
+            let stalled = activity.blocked_replies.load(Relaxed) > 0 || Arc::strong_count(&activity.uploads) > 1;
+            (activity.requests.load(Relaxed) == 0 || stalled) && activity.waited() > GRACE_MILLIS
+        };
+        let mut waiting: Vec<_> = open.iter().map(|(_, activity)| activity).filter(waits_for_client).collect();
+        waiting.sort_by_key(|activity| (activity.requests.load(Relaxed) > 0, activity.waiting_since.load(Relaxed)));
+        waiting.truncate(open.len().div_ceil(8));
+        waiting.iter().for_each(|activity| activity.give(Order::Close));
+        waiting.len() as u64
+    }
+}
+
+/// A stream that notes on its connection's [`Activity`] when bytes move.
+pub(super) struct Watched<S> {
+    pub stream: S,
+    pub activity: Arc<Activity>,
+}
+
+impl<S> Watched<S> {
+    fn wrote(&self, polled: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        if polled.is_ready() && !self.activity.multiplexed.load(Relaxed) {
+            self.activity.last_taken.store(self.activity.now(), Relaxed);
+        }
+        polled
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let polled = Pin::new(&mut self.stream).poll_read(cx, buffer);
+        let activity = &self.activity;
+        let between_requests = activity.requests.load(Relaxed) == 0 && !activity.multiplexed.load(Relaxed);
+        if polled.is_ready() && between_requests && !activity.in_head.load(Relaxed) {
+            activity.in_head.store(true, Relaxed);
+            activity.waiting_since.store(activity.now(), Relaxed);
+        }
+        polled
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let polled = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.wrote(polled)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let polled = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        self.wrote(polled)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,159 @@
+//! The way of one request: route, decide, forward, reply.
+
+use std::sync::{Arc, atomic::Ordering};
+
+use http::{HeaderValue, Response, StatusCode, Version, header};
+use hyper::body::Incoming;
+
+use super::{
+    connection::Client,
+    live::{Label, Live},
+    record::Record,
+    reply::{Content, Reply},
+};
+use crate::{
+    body::RequestBody,
+    config::Auth,
+    dance::{self, Dance, Endpoint},
+    gate::{self, Format, Pass, Refusal, Request, Routed},
+    proxy::{self, Identity},
+    telemetry::Outcome,
+};
+
+pub(super) async fn handle(client: Arc<Client>, request: http::Request<Incoming>) -> Response<Reply> {
+    let live = client.worker().common.live.load_full();
+    let (head, body) = request.into_parts();
+    let mut record = Record::begin(Arc::clone(&client), Arc::clone(&live), &head);
+    let (version, accept) = (head.version, head.headers.get(header::ACCEPT).cloned());
+    let body = RequestBody::new(body, live.config.limits.body_timeout, &client.activity.uploads);
+    let answered = match Request::new(head, body, client.peer, &live.config) {
+        Ok(request) => answer(&client, &live, request, &mut record).await,
+        Err(refusal) => Err(refusal),
+    };
+    let mut response = answered.unwrap_or_else(|refusal| {
+        record.refused(&refusal, true);
+        refusal.reply(Format::preferred(accept.as_ref()), &live.config.oauth.realm).map(Content::Whole)
+    });
+
+    let status = response.status();
+    let headers = response.headers_mut();
+    if let Some(standing) = &record.standing {
+        gate::add_limit_headers(headers, standing);
+    }
+    headers.insert(Identity::REQUEST_ID, record.request_id().clone());
+    // With a part of the body unread, the connection may not be fit for another request.
+    let unread = Arc::strong_count(&client.activity.uploads) > 1 || record.left_body_unread;
+    let leaving = client.worker().connections.leaving.load(Ordering::Relaxed);
+    if version != Version::HTTP_2
+        && status != StatusCode::SWITCHING_PROTOCOLS
+        && (leaving || unread && status.as_u16() >= 400)
+    {
+        headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    record.answered(status);
+    response.map(|content| Reply::new(content, record))
+}
+
+async fn answer(
+    client: &Arc<Client>,
+    live: &Live,
+    mut request: Request,
+    record: &mut Record,
+) -> Result<Response<Content>, Refusal> {
+    record.arrived(&request);
+    let dance = live.dance.as_ref().and_then(|dance| Some((dance, dance.endpoint(request.head.uri.path())?)));
+    let refusal = match dance {
+        Some((dance, endpoint)) => {
+            match Box::pin(dance_step(client, live, (dance, endpoint), &mut request, record)).await {
+                Ok(response) => return Ok(response),
+                Err(refusal) => refusal,
+            }
+        }
+        None => match decide(client, live, &mut request, record).await {
+            Ok((routed, pass)) => return forward(client, live, &routed, request, pass.as_ref(), record).await,
+            Err(refusal) => refusal,
+        },
+    };
+    record.left_body_unread = !request.body.is_buffered();
+    Err(refusal)
+}
+
+async fn dance_step(
+    client: &Client,
+    live: &Live,
+    (dance, endpoint): (&Dance, Endpoint),
+    request: &mut Request,
+    record: &mut Record,
+) -> Result<Response<Content>, Refusal> {
+    let worker = client.worker();
+    record.label = Label::Dance(endpoint);
+    let cx =
+        dance::Context { config: &live.config, gate: &worker.gate, registry: &worker.registry, worker: worker.index };
+    let answer = dance.answer(&cx, endpoint, request, &mut record.witness).await?;
+    match &answer.cause {
+        Some(refusal) => record.refused(refusal, true),
+        None => record.outcome = Outcome::Served,
+    }
+    Ok(answer.response.map(Content::Whole))
+}
+
+/// Returns the route, and a pass unless the request goes on without an identity.
+async fn decide<'a>(
+    client: &Client,
+    live: &'a Live,
+    request: &mut Request,
+    record: &mut Record,
+) -> Result<(Routed<'a>, Option<Pass>), Refusal> {
+    let (gate, config) = (&client.worker().gate, &*live.config);
+    let routed = gate::route(&config.routes, request)?;
+    record.label = Label::Route(routed.index);
+    if request.has_form() && routed.depends_on_method(&config.routes, request) {
+        gate.read_form(config, request).await?;
+        gate::route(&config.routes, request)?;
+    }
+    if routed.route.auth == Auth::None || routed.preflight {
+        return Ok((routed, None));
+    }
+    match gate.decide(config, &routed, request, &mut record.witness).await {
+        Ok(pass) => {
+            record.standing = pass.standing;
+            if let Some(excess) = pass.excess {
+                record.refused(&Refusal::Limited(excess), false);
+            }
+            Ok((routed, Some(pass)))
+        }
+        Err(refusal) if !routed.route.enforce && refusal.can_be_waived() => {
+            record.refused(&refusal, false);
+            Ok((routed, None))
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+async fn forward(
+    client: &Arc<Client>,
+    live: &Live,
+    routed: &Routed<'_>,
+    request: Request,
+    pass: Option<&Pass>,
+    record: &mut Record,
+) -> Result<Response<Content>, Refusal> {
+    let (worker, settings) = (client.worker(), (&*live.config, routed.route));
+    let identity = Identity { request_id: record.request_id(), pass };
+    let (outbound, arrival, upgrade) =
+        proxy::prepare(request, identity, settings, &live.reserved, &worker.gate.shared.budget);
+    record.forwarding();
+    let mut response = live.backends[routed.index].send(worker.index, outbound).await?;
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        let upgrade = upgrade.ok_or_else(|| proxy::Failure::Unreachable("it switched protocols unasked".into()))?;
+        let (backend, client) = (hyper::upgrade::on(&mut response), Arc::clone(client));
+        client.activity.begin_request();
+        tokio::spawn(async move {
+            proxy::tunnel(upgrade, backend).await;
+            client.activity.end_request();
+        });
+    }
+    record.forwarded(response.status());
+    proxy::clean_response(&mut response, settings, &arrival, record.path());
+    Ok(response.map(Content::Streamed))
+}

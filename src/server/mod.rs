@@ -1,0 +1,156 @@
+//! The one place that wires the gateway up: store, listeners, workers, reload and drain.
+//!
+//! Each worker is a thread with a single-threaded runtime and its own connections to the store and
+//! the backends. The main thread accepts, and serves the admin listener.
+
+mod accept;
+mod activity;
+mod connection;
+mod exchange;
+mod linger;
+mod live;
+mod record;
+mod reload;
+mod reply;
+mod worker;
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::Ordering},
+};
+
+pub use accept::serve_router;
+use anyhow::Context;
+use arc_swap::ArcSwap;
+use live::Live;
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+    sync::watch,
+    time::{sleep, timeout},
+};
+use worker::{Common, Phase};
+
+use crate::{
+    admin::{self, Admin},
+    config::{AdminConfig, Config, Location, OnOutage, Source},
+    dance::webhooks,
+    gate,
+    registry::{Codec, Registry},
+    store::{self, Fallback, Purpose},
+    telemetry::{AccessLog, Logs, Metrics},
+};
+
+/// Where the gateway turned out to listen.
+pub struct Addresses {
+    pub gateway: SocketAddr,
+    pub admin: Option<SocketAddr>,
+}
+
+/// Serves until SIGTERM or SIGINT, and calls `listening` once requests can be sent.
+pub async fn run(source: Source, listening: impl FnOnce(Addresses)) -> anyhow::Result<()> {
+    // Before anything slow: an unhandled signal would end the process without a drain.
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let hangup = signal(SignalKind::hangup())?;
+    // Past a file size limit a write should fail, as on a full disk, and not kill the process.
+    let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+
+    let (files, config) = reload::Files::load(&source);
+    let config = Arc::new(config?);
+    let metrics = Arc::new(Metrics::new()?);
+    let _logs = Logs::start(config.log, metrics.log_lines_dropped.clone())?;
+    let (common, admin) = assemble(&config, metrics).await?;
+    let listener = accept::bind(config.listen).with_context(|| format!("cannot listen on {}", config.listen))?;
+    let admin_listener = bind_admin(&config.admin)?;
+    let addresses = Addresses {
+        gateway: listener.local_addr()?,
+        admin: admin_listener.as_ref().map(TcpListener::local_addr).transpose()?,
+    };
+
+    let workers = (0..config.workers)
+        .map(|index| worker::start(index, &common, &admin.store))
+        .collect::<anyhow::Result<Vec<_>>>()?;
+    let accepting = tokio::spawn(accept::run(listener, workers, Arc::clone(&common)));
+    admin_listener.map(|listener| tokio::spawn(serve_router(listener, admin::router(Arc::clone(&admin)))));
+    tokio::spawn(reload::watch(source, files, hangup, Arc::clone(&common), Arc::clone(&admin)));
+    tokio::spawn(webhooks::deliver(admin.registry.clone(), Arc::clone(&common.gate.metrics)));
+    tracing::info!(
+        listen = %addresses.gateway,
+        admin = addresses.admin.map(tracing::field::display),
+        store = %config.store.location,
+        workers = config.workers,
+        version = env!("CARGO_PKG_VERSION"),
+        "listening"
+    );
+    listening(addresses);
+
+    let mut stop = async || {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    };
+    stop().await;
+    admin.draining.store(true, Ordering::Relaxed);
+    tokio::select! {
+        () = drain(&common, accepting) => {}
+        () = stop() => tracing::warn!("stopping at once, on a second signal"),
+    }
+    admin.store.close();
+    common.access_log.flush();
+    Ok(())
+}
+
+async fn assemble(config: &Arc<Config>, metrics: Arc<Metrics>) -> anyhow::Result<(Arc<Common>, Arc<Admin>)> {
+    let store = store::open(&config.store, Purpose::Serving { window: config.oauth.timestamp_window })?;
+    let codec = Codec::new(&config.store.encryption_keys);
+    let registry = Registry::new(Arc::clone(&store), Arc::clone(&codec), config.store.timeout, "admin-api");
+    match registry.incompatibility().await {
+        Ok(Some(cause)) => return Err(cause.into()),
+        Ok(None) => {}
+        Err(error) => tracing::warn!(%error, "the store does not answer yet; requests get 503 until it does"),
+    }
+    let is_redis = !matches!(config.store.location, Location::Embedded(_));
+    let gate = gate::Shared::new(Arc::clone(&codec), config.store.cache_size, Arc::clone(&metrics));
+    metrics.last_reload_successful.set(1);
+    let common = Common {
+        live: ArcSwap::from_pointee(Live::new(Arc::clone(config), &metrics)),
+        gate: Arc::clone(&gate),
+        codec,
+        fallback: (is_redis && config.store.on_outage == OnOutage::Local)
+            .then(|| Fallback::start(metrics.local_decisions.clone())),
+        access_log: AccessLog::start(config.workers, metrics.log_lines_dropped.clone())?,
+        phase: watch::Sender::new(Phase::Serving),
+    };
+    let admin = Admin { config: ArcSwap::new(Arc::clone(config)), registry, store, gate, draining: false.into() };
+    Ok((Arc::new(common), Arc::new(admin)))
+}
+
+/// The default port is also Prometheus's, so it being taken is no reason not to start.
+fn bind_admin(admin: &AdminConfig) -> anyhow::Result<Option<TcpListener>> {
+    let address = admin.listen.unwrap_or(AdminConfig::DEFAULT_LISTEN);
+    match accept::bind(address) {
+        Err(error) if admin.listen.is_none() && admin.token.is_none() => {
+            tracing::warn!(%address, %error, "there are no metrics or probes; set `admin.listen` to a free address");
+            Ok(None)
+        }
+        bound => bound.map(Some).with_context(|| format!("cannot listen on {address} (`admin.listen`)")),
+    }
+}
+
+/// Readiness has failed already. Replies now close their connections; after the delay nothing new
+/// is accepted; and whatever is left at the deadline is cut off.
+async fn drain(common: &Common, accepting: tokio::task::JoinHandle<()>) {
+    let shutdown = common.live.load().config.shutdown;
+    tracing::info!(delay = ?shutdown.delay, deadline = ?shutdown.deadline, "shutting down");
+    common.phase.send_replace(Phase::Leaving);
+    sleep(shutdown.delay).await;
+    common.phase.send_replace(Phase::Closing);
+    let connections = &common.gate.metrics.connections;
+    let drained = timeout(shutdown.deadline, async {
+        let _ = accepting.await;
+        while connections.get() > 0 {
+            sleep(std::time::Duration::from_millis(10)).await;
+        }
+    });
+    if drained.await.is_err() {
+        tracing::warn!(connections = connections.get(), "the shutdown deadline has passed; closing what is left");
+    }
+}

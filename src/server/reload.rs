@@ -1,0 +1,114 @@
+//! Taking up a new configuration, on SIGHUP or when a file that it drew on changes.
+//!
+//! Files are compared by content, which is what catches Kubernetes swapping a symlink above them.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use sha2::{Digest, Sha256};
+use tokio::signal::unix::Signal;
+
+use super::{live::Live, worker::Common};
+use crate::{
+    admin::Admin,
+    config::{Config, Invalid, LogConfig, Source, StoreConfig},
+};
+
+const INTERVAL: Duration = Duration::from_millis(500);
+/// A changed file must then stay the same for this long, so that one half written is not taken up.
+const SETTLING: Duration = Duration::from_millis(200);
+
+/// The files behind a configuration, as they were when it was read.
+pub(super) struct Files {
+    paths: Vec<PathBuf>,
+    digest: [u8; 32],
+}
+
+fn digest(paths: &[PathBuf]) -> [u8; 32] {
+    // A pipe, as in `-c <(…)`, can be read only once.
+    let contents =
+        paths.iter().map(|path| path.is_file().then(|| std::fs::read(path).ok()).flatten().unwrap_or_default());
+    contents.fold(Sha256::new(), |all, content| all.chain_update(Sha256::digest(content))).finalize().into()
+}
+
+impl Files {
+    pub fn load(source: &Source) -> (Self, Result<Config, Invalid>) {
+        let mut files = Self { paths: source.file.iter().cloned().collect(), digest: [0; 32] };
+        // The digest is taken before the reading, so that a change in between is seen next time. That
+        // needs the list of files, which only a reading gives.
+        loop {
+            files.digest = digest(&files.paths);
+            let mut paths = Vec::new();
+            let config = source.load_noting_files(&mut paths);
+            if paths == files.paths || !paths.iter().all(|path| path.is_file()) {
+                let digest = if paths == files.paths { files.digest } else { digest(&paths) };
+                return (Self { paths, digest }, config);
+            }
+            files.paths = paths;
+        }
+    }
+
+    async fn changed(&self) {
+        loop {
+            tokio::time::sleep(INTERVAL).await;
+            let seen = digest(&self.paths);
+            if seen != self.digest {
+                tokio::time::sleep(SETTLING).await;
+                if digest(&self.paths) == seen {
+                    return;
+                }
+            }
+        }
+    }
+}
+
+pub(super) async fn watch(
+    source: Source,
+    mut files: Files,
+    mut hangup: Signal,
+    common: Arc<Common>,
+    admin: Arc<Admin>,
+) {
+    let metrics = &common.gate.metrics;
+    loop {
+        tokio::select! { _ = hangup.recv() => {}, () = files.changed() => {} }
+        let loaded;
+        (files, loaded) = Files::load(&source);
+        let succeeded = loaded.is_ok();
+        match loaded {
+            Ok(new) => {
+                let config = Arc::new(keeping_fixed(new, &admin.config.load()));
+                common.codec.set_keys(&config.store.encryption_keys);
+                admin.store.reconfigure(&config.store);
+                common.live.store(Arc::new(Live::new(Arc::clone(&config), metrics)));
+                admin.config.store(config);
+                tracing::info!("the configuration was reloaded");
+            }
+            Err(error) => tracing::error!(%error, "cannot reload the configuration; the old one stays in use"),
+        }
+        metrics.reloads.with_label_values(&[if succeeded { "success" } else { "failure" }]).inc();
+        metrics.last_reload_successful.set(succeeded.into());
+    }
+}
+
+/// The new configuration, but with what only a restart can change left as it is.
+fn keeping_fixed(mut new: Config, old: &Config) -> Config {
+    let store = |config: &Config| (config.store.on_outage, config.store.timeout, config.store.cache_size);
+    let changed = [
+        ("listen", new.listen != old.listen),
+        ("admin.listen", new.admin.listen != old.admin.listen),
+        ("workers", new.workers != old.workers),
+        ("store", new.store.location != old.store.location || store(&new) != store(old)),
+        ("log", (new.log.level, new.log.json) != (old.log.level, old.log.json)),
+    ];
+    for (key, _) in changed.into_iter().filter(|(_, changed)| *changed) {
+        tracing::warn!(key, "this change takes effect only after a restart");
+    }
+    (new.listen, new.admin.listen, new.workers) = (old.listen, old.admin.listen, old.workers);
+    new.log = LogConfig { access: new.log.access, ..old.log };
+    // Another store's password and keys would lock us out of this one.
+    new.store = match new.store.location == old.store.location {
+        true => StoreConfig { login: new.store.login, encryption_keys: new.store.encryption_keys, ..old.store.clone() },
+        false => old.store.clone(),
+    };
+    new
+}
