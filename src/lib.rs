@@ -2,10 +2,14 @@
 
 mod admin;
 mod body;
+mod cli;
 mod clock;
 mod config;
 mod dance;
+mod demo;
+mod explain;
 mod gate;
+mod import;
 mod limits;
 mod oauth;
 mod proxy;
@@ -16,3 +20,5 @@ mod store;
 mod telemetry;
 mod text;
 mod throttle;
+
+pub use cli::main;

@@ -1,0 +1,29 @@
+//! `valetgate check`
+
+use std::io::{self, Write};
+
+use clap::error::ErrorKind;
+
+use super::site::Site;
+use crate::config::Source;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    site: Site,
+}
+
+/// Reads every file that the configuration names, but binds nothing and connects to nothing.
+pub(super) fn run(Args { site }: &Args) -> anyhow::Result<()> {
+    let Some(file) = &site.config else {
+        clap::Error::raw(ErrorKind::MissingRequiredArgument, "say what to check: --config FILE\n").exit();
+    };
+    let config = Source { needs_routes: true, ..site.source()? }.load()?;
+    let (routes, plans) = (config.routes.len(), config.plans.names().count());
+    Ok(writeln!(
+        io::stdout(),
+        "{} is valid (routes: {routes}, plans: {plans}, store: {})",
+        file.display(),
+        config.store.location
+    )?)
+}

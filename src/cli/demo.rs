@@ -1,0 +1,83 @@
+//! `valetgate demo`
+
+use std::{
+    io::{self, Write},
+    net::SocketAddr,
+    path::PathBuf,
+};
+
+use super::sign::curl;
+use crate::{
+    config::values,
+    demo::{CONSUMER_KEY, Demo, TOKEN},
+    server::{self, Addresses},
+};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The gateway's address [default: 127.0.0.1:8080, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR", value_parser = values::listen_address)]
+    listen: Option<SocketAddr>,
+    /// Not read: the demo writes a configuration of its own
+    #[arg(short, long, value_name = "FILE", hide = true)]
+    config: Option<PathBuf>,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        args.config.is_none(),
+        "the demo writes its own configuration; to run yours, use `valetgate serve`"
+    );
+    let demo = Demo::prepare(args.listen).await?;
+    let greet = |addresses: Addresses| {
+        demo.start_sites(addresses.gateway);
+        if let Ok(text) = instructions(&demo, &addresses) {
+            let _ = io::stdout().write_all(text.as_bytes());
+        }
+    };
+    server::run(demo.source(), greet).await
+}
+
+fn instructions(demo: &Demo, addresses: &Addresses) -> anyhow::Result<String> {
+    let gateway = format!("http://{}", addresses.gateway);
+    let url = format!("{gateway}/users/alice/queue");
+    let call = curl("GET", &url, &demo.authorization(&url)?, None);
+    let quoted = |path: &std::path::Path| shlex::try_quote(&path.to_string_lossy()).map(String::from);
+    let (program, config) = (quoted(&std::env::current_exe()?)?, quoted(&demo.config_file())?);
+    let admin = addresses.admin.map(|admin| format!("http://{admin}/metrics")).unwrap_or_default();
+    let (consumer_secret, token_secret) = demo.secrets();
+    let application = demo.application_url();
+    Ok(format!(
+        "
+valetgate is running at {gateway}, in front of a sample backend.
+Paste these into another terminal.
+
+1. A signed call goes through, and the backend shows the identity headers that it got:
+
+{call}
+
+2. The very same request again is a replay, and gets 401 nonce_used:
+
+{call}
+
+3. A burst meets the default plan's 4 a second, and gets 429:
+
+for i in 1 2 3 4 5 6 7 8 9 10; do {program} sign -c {config} --token {TOKEN} GET {url}; done | sh 2>/dev/null | grep HTTP/
+
+4. To go through the three-legged dance, open the sample application in a browser:
+
+{application}
+
+To try a client of your own:
+  consumer key     {CONSUMER_KEY}
+  consumer secret  {consumer_secret}
+  token            {TOKEN}
+  token secret     {token_secret}
+  configuration    {config}
+  metrics          {admin}
+
+Press Ctrl-C to stop. Nothing is kept.
+
+"
+    ))
+}

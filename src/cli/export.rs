@@ -1,0 +1,39 @@
+//! `valetgate export`
+
+use std::io::{self, BufWriter, Write};
+
+use super::{
+    output::Output,
+    site::{IfMissing, Site},
+};
+use crate::{import::exported, registry::TokenFilter};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    site: Site,
+    /// Accepted as for every command that prints records; the output is JSON Lines either way.
+    #[command(flatten)]
+    _output: Output,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    let registry = args.site.open(IfMissing::Create).await?.registry;
+    let mut out = BufWriter::new(io::stdout().lock());
+    let mut exported_keys = std::collections::HashSet::new();
+    let mut consumers = registry.all_consumers();
+    while let Some(page) = consumers.next().await? {
+        for consumer in page {
+            writeln!(out, "{}", exported(consumer.to_json(true)))?;
+            exported_keys.insert(consumer.key);
+        }
+    }
+    let mut tokens = registry.all_tokens(TokenFilter::default());
+    while let Some(page) = tokens.next().await? {
+        // A token of a consumer that was registered meanwhile would make the whole file unfit to import.
+        for token in page.iter().filter(|token| exported_keys.contains(&token.consumer)) {
+            writeln!(out, "{}", exported(token.to_json(true)))?;
+        }
+    }
+    Ok(out.flush()?)
+}

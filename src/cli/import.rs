@@ -1,0 +1,61 @@
+//! `valetgate import`
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use encoding_rs::Encoding;
+use serde_json::json;
+
+use super::{
+    output::Output,
+    progress::Progress,
+    site::{IfMissing, Opened, Site},
+};
+use crate::{
+    import::{Format, Import, Input, Options},
+    text::printable,
+};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A JSON Lines or CSV file, a folder of key files, or - for standard input
+    #[arg(value_name = "FILE|DIR|-")]
+    input: PathBuf,
+    /// Check everything and say what would change, but write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Remove the records that the input does not have, of the kinds that it has
+    #[arg(long)]
+    prune: bool,
+    /// The file's format [default: told from its content]
+    #[arg(long)]
+    format: Option<Format>,
+    /// The file's encoding, such as windows-1251 [default: told from its content]
+    #[arg(long, value_parser = encoding)]
+    encoding: Option<&'static Encoding>,
+    #[command(flatten)]
+    site: Site,
+    #[command(flatten)]
+    output: Output,
+}
+
+fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or("expected a name such as utf-8, windows-1251 or shift_jis")
+}
+
+pub(super) async fn run(Args { input, dry_run, prune, format, encoding, site, output }: Args) -> anyhow::Result<()> {
+    let input = Input::open(&input, format, encoding)?;
+    input.notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
+    let Opened { config, registry, .. } = site.open(IfMissing::Create).await?;
+    let report =
+        Import::new(&input, &registry, &config.plans, &mut Progress::new()).run(Options { dry_run, prune }).await?;
+    if output.json {
+        return Ok(
+            output.record(&json!({ "consumers": report.consumers, "tokens": report.tokens, "dry_run": dry_run }))?
+        );
+    }
+    Ok(writeln!(io::stdout(), "{report}{}", if dry_run { " (dry run: nothing was written)" } else { "" })?)
+}

@@ -1,0 +1,95 @@
+//! The command line: a file for each command. `docs/commands.md` is the reference.
+
+mod check;
+mod consumer;
+mod demo;
+mod explain;
+mod export;
+mod import;
+mod output;
+mod progress;
+mod rekey;
+mod serve;
+mod sign;
+mod site;
+mod token;
+
+use std::{io, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+
+use crate::text::printable;
+
+/// A reverse proxy that verifies OAuth 1.0a signatures, refuses replays, enforces limits and issues tokens
+#[derive(Parser)]
+#[command(name = "valetgate", version, after_help = "To see it work with no set-up: valetgate demo")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the gateway
+    Serve(serve::Args),
+    /// Run a gateway, a sample backend and a sample application, with credentials to try
+    Demo(demo::Args),
+    /// Validate the configuration
+    Check(check::Args),
+    /// Manage the applications that call the API
+    Consumer(Box<consumer::Args>),
+    /// Manage access tokens
+    Token(token::Args),
+    /// Load consumers and tokens from JSON Lines, CSV or a folder of key files
+    Import(import::Args),
+    /// Write every consumer and token, secrets included, as JSON Lines
+    Export(export::Args),
+    /// Seal every record with the first of store.encryption_keys
+    Rekey(rekey::Args),
+    /// Print a signed curl command or Authorization header
+    Sign(Box<sign::Args>),
+    /// Show why a captured request's signature fails
+    Explain(explain::Args),
+}
+
+impl Command {
+    async fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Serve(args) => serve::run(args).await?,
+            Self::Demo(args) => demo::run(args).await?,
+            Self::Check(args) => check::run(&args)?,
+            Self::Consumer(args) => consumer::run(*args).await?,
+            Self::Token(args) => token::run(args).await?,
+            Self::Import(args) => import::run(args).await?,
+            Self::Export(args) => export::run(args).await?,
+            Self::Rekey(args) => rekey::run(args).await?,
+            Self::Sign(args) => sign::run(*args).await?,
+            Self::Explain(args) => return explain::run(args).await,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Exits 0, 1 on failure, and 2 on misuse.
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let result = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(command.run());
+        // A name look-up that hangs must not hold up the exit.
+        runtime.shutdown_background();
+        result
+    });
+    result.unwrap_or_else(|error| {
+        // As after `| head`: the reader has what it wanted.
+        if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+            format!("{error:#}").lines().for_each(|line| eprintln!("error: {}", printable(line)));
+        }
+        ExitCode::FAILURE
+    })
+}
+
+#[test]
+fn the_command_line_is_consistent() {
+    <Cli as clap::CommandFactory>::command().debug_assert();
+}

@@ -1,0 +1,28 @@
+//! `valetgate rekey`
+
+use serde_json::json;
+
+use super::{
+    output::Output,
+    progress::Progress,
+    site::{IfMissing, Opened, Site},
+};
+use crate::import::Observer;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    site: Site,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(super) async fn run(Args { site, output }: Args) -> anyhow::Result<()> {
+    let Opened { registry, codec, .. } = site.open(IfMissing::Fail).await?;
+    anyhow::ensure!(codec.has_keys(), "there is no encryption key to seal with: `store.encryption_keys` is empty");
+    let mut progress = Progress::new();
+    progress.stage("sealing", None);
+    let resealed = registry.rekey(|records| progress.advance(records as u64)).await?;
+    drop(progress);
+    Ok(output.record(&json!({ "resealed": resealed }))?)
+}

@@ -1,0 +1,32 @@
+//! `valetgate serve`
+
+use std::net::SocketAddr;
+
+use clap::error::ErrorKind;
+
+use super::site::Site;
+use crate::{
+    config::{Source, values},
+    oauth::Origin,
+    server,
+};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Protect this backend, for every path that no configured route takes
+    #[arg(long, value_name = "URL")]
+    upstream: Option<Origin>,
+    /// The address to listen on [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDR", value_parser = values::listen_address)]
+    listen: Option<SocketAddr>,
+    #[command(flatten)]
+    site: Site,
+}
+
+pub(super) async fn run(Args { upstream, listen, site }: Args) -> anyhow::Result<()> {
+    if upstream.is_none() && site.config.is_none() {
+        clap::Error::raw(ErrorKind::MissingRequiredArgument, "say what to protect: --upstream URL, or --config FILE\n")
+            .exit();
+    }
+    server::run(Source { upstream, listen, needs_routes: true, ..site.source()? }, |_| {}).await
+}

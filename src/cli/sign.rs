@@ -1,0 +1,161 @@
+//! `valetgate sign`
+
+use std::io::{self, Write};
+
+use anyhow::{Context, bail};
+
+use super::site::{IfMissing, Site};
+use crate::{
+    clock::Time,
+    oauth::{
+        Family, SharedKey, SignatureMethod,
+        encoding::url_safe,
+        signer::{Payload, Signer},
+    },
+    secret,
+};
+
+const FORM: &str = "application/x-www-form-urlencoded";
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The HTTP method, such as GET
+    method: http::Method,
+    /// The URL as the client calls it, with its query
+    url: String,
+    /// The consumer's key [default: the token's consumer, or the store's only one]
+    #[arg(long, aliases = ["key", "consumer-key"], value_name = "KEY")]
+    consumer: Option<String>,
+    /// The consumer's secret [default: from the store]
+    #[arg(long, alias = "consumer-secret", requires = "consumer", allow_hyphen_values = true)]
+    secret: Option<String>,
+    /// An access token or a request token
+    #[arg(long)]
+    token: Option<String>,
+    /// The token's secret [default: from the store]
+    #[arg(long, value_name = "SECRET", requires = "token", allow_hyphen_values = true)]
+    token_secret: Option<String>,
+    /// An HMAC method or PLAINTEXT [default: the consumer's first, or HMAC-SHA1]
+    #[arg(long, value_name = "METHOD")]
+    signature_method: Option<SignatureMethod>,
+    /// The body. A form is signed, and anything else gets an oauth_body_hash
+    #[arg(short, long, value_name = "BODY", allow_hyphen_values = true)]
+    data: Option<String>,
+    /// The body's type
+    #[arg(long, value_name = "TYPE", default_value = FORM)]
+    content_type: String,
+    /// Send xoauth_requestor_id
+    #[arg(long, value_name = "USER")]
+    requestor: Option<String>,
+    /// Send oauth_callback
+    #[arg(long, value_name = "URL")]
+    callback: Option<String>,
+    /// Send oauth_verifier
+    #[arg(long)]
+    verifier: Option<String>,
+    /// In place of the current time
+    #[arg(long, value_name = "SECONDS")]
+    timestamp: Option<u64>,
+    /// In place of a random one
+    #[arg(long)]
+    nonce: Option<String>,
+    /// Print only the Authorization header
+    #[arg(long)]
+    header: bool,
+    #[command(flatten)]
+    site: Site,
+}
+
+struct Credentials {
+    consumer_key: String,
+    key: SharedKey,
+    method: Option<SignatureMethod>,
+}
+
+/// The store is opened only for what the flags do not give.
+async fn credentials(args: &Args) -> anyhow::Result<Credentials> {
+    let needs_token = args.token.is_some() && args.token_secret.is_none();
+    if let (Some(key), Some(secret), false) = (&args.consumer, &args.secret, needs_token) {
+        let token_secret = args.token_secret.as_deref().unwrap_or_default();
+        return Ok(Credentials { consumer_key: key.clone(), key: SharedKey::new(secret, token_secret), method: None });
+    }
+    let registry = args.site.open(IfMissing::Fail).await?.registry;
+    let (owner, token_secret) = match args.token.as_deref().filter(|_| needs_token) {
+        Some(name) => match registry.request_token(name.as_bytes()).await {
+            Ok(token) => (Some(token.consumer), token.secret),
+            Err(_) => registry.token(name).await.map(|token| (Some(token.consumer), token.secret))?,
+        },
+        None => (None, args.token_secret.clone().unwrap_or_default().into()),
+    };
+    let consumer = match args.consumer.as_ref().or(owner.as_ref()) {
+        Some(key) => registry.consumer(key).await?,
+        None => match <[_; 1]>::try_from(registry.consumers("", 2).await?.items) {
+            Ok([only]) => only,
+            Err(none) if none.is_empty() => {
+                bail!("the store has no consumer; add one with `valetgate consumer add NAME`")
+            }
+            Err(_) => bail!("the store has several consumers; choose one with --consumer KEY"),
+        },
+    };
+    let secret = args.secret.as_deref().or(consumer.secret.as_ref().map(|secret| secret.expose()));
+    Ok(Credentials {
+        key: SharedKey::new(
+            secret.context("this consumer signs with RSA, and only it has the private key")?,
+            token_secret.expose(),
+        ),
+        method: consumer.methods.iter().copied().find(|method| method.family() != Family::Rsa),
+        consumer_key: consumer.key,
+    })
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    let Credentials { consumer_key, key, method } = credentials(&args).await?;
+    let extra = [
+        ("xoauth_requestor_id", &args.requestor),
+        ("oauth_callback", &args.callback),
+        ("oauth_verifier", &args.verifier),
+    ];
+    let extra: Vec<_> = extra.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?))).collect();
+    let signer = Signer {
+        consumer_key: &consumer_key,
+        token: args.token.as_deref(),
+        key: &key,
+        method: args.signature_method.or(method).unwrap_or(SignatureMethod::HmacSha1),
+        timestamp: args.timestamp.unwrap_or(Time::now().seconds()),
+        nonce: &args.nonce.clone().unwrap_or_else(secret::random_id),
+        extra: &extra,
+    };
+    let payload = match &args.data {
+        Some(form) if args.content_type.to_ascii_lowercase().starts_with(FORM) => Payload::Form(form.as_bytes()),
+        Some(body) => Payload::Hashed(body.as_bytes()),
+        None => Payload::None,
+    };
+    // What is signed must be what curl sends, and it would escape these in its own way.
+    let (http_method, url) = (args.method.as_str().to_ascii_uppercase(), url_safe(&args.url));
+    let authorization = signer.authorization(&http_method, &url, payload).map_err(anyhow::Error::msg)?;
+    let body = args.data.as_deref().map(|data| (args.content_type.as_str(), data));
+    let line = if args.header {
+        format!("Authorization: {authorization}")
+    } else {
+        curl(&http_method, &url, &authorization, body)
+    };
+    Ok(writeln!(io::stdout(), "{line}")?)
+}
+
+/// A command for a POSIX shell. `body` is its type and its text.
+pub(super) fn curl(method: &str, url: &str, authorization: &str, body: Option<(&str, &str)>) -> String {
+    let quoted = |text: &str| format!("'{}'", text.replace('\'', r"'\''"));
+    let mut words = vec!["curl -i".to_owned()];
+    words.extend(url.contains(['[', '{', '}', ']']).then(|| "--globoff".into()));
+    words.extend(url.contains("/.").then(|| "--path-as-is".into()));
+    match (method, body) {
+        ("GET", None) | ("POST", Some(_)) => {}
+        ("HEAD", None) => words.push("--head".into()),
+        _ => words.push(format!("-X {}", quoted(method))),
+    }
+    words.extend([quoted(url), format!("-H {}", quoted(&format!("Authorization: {authorization}")))]);
+    if let Some((content_type, text)) = body {
+        words.push(format!("-H {} --data-raw {}", quoted(&format!("Content-Type: {content_type}")), quoted(text)));
+    }
+    words.join(" ")
+}

@@ -1,0 +1,70 @@
+//! The flags that say which configuration and which store a command works on.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::anyhow;
+
+use crate::{
+    config::{Config, Location, Source},
+    registry::{Codec, Registry},
+    store::{self, Purpose, Store},
+    telemetry,
+};
+
+/// A person can wait longer than a request, and a page of records takes longer than one.
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub(super) struct Site {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE", env = "VALETGATE_CONFIG", global = true)]
+    pub config: Option<PathBuf>,
+    /// sqlite:FILE or a Redis URL, in place of the configuration's [default: sqlite:valetgate.db]
+    #[arg(long, value_name = "URL", env = "VALETGATE_STORE", hide_env_values = true, global = true)]
+    store: Option<String>,
+}
+
+pub(super) struct Opened {
+    pub config: Config,
+    pub store: Arc<dyn Store>,
+    pub codec: Arc<Codec>,
+    pub registry: Registry,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum IfMissing {
+    Create,
+    Fail,
+}
+
+impl Site {
+    pub fn source(&self) -> anyhow::Result<Source> {
+        // Not clap's to parse: its error would repeat the URL, password and all.
+        let store = self.store.as_deref().map(|url| Location::parse(url, Path::new(""))).transpose();
+        Ok(Source {
+            file: self.config.clone(),
+            store: store.map_err(|cause| anyhow!("--store: {cause}"))?,
+            ..Source::default()
+        })
+    }
+
+    /// Opens the store directly, so that it works with or without a running gateway.
+    pub async fn open(&self, if_missing: IfMissing) -> anyhow::Result<Opened> {
+        let config = self.source()?.load()?;
+        telemetry::log_to_terminal();
+        if let (Location::Embedded(path), IfMissing::Fail) = (&config.store.location, if_missing) {
+            anyhow::ensure!(path.exists(), "there is no store at {}; name it with --config or --store", path.display());
+        }
+        let store = store::open(&config.store, Purpose::Records)?;
+        let codec = Codec::new(&config.store.encryption_keys);
+        let registry = Registry::new(Arc::clone(&store), Arc::clone(&codec), TIMEOUT, "cli");
+        match registry.incompatibility().await? {
+            Some(cause) => Err(cause.into()),
+            None => Ok(Opened { config, store, codec, registry }),
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! `valetgate token …`
+
+use clap::Subcommand;
+use serde_json::Value;
+
+use super::{
+    output::Output,
+    site::{IfMissing, Site},
+};
+use crate::{clock::Time, config::values, registry::TokenFilter};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    site: Site,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Issue an access token without the dance, and print it with its secret
+    Add {
+        /// The consumer's key
+        #[arg(long, value_name = "KEY")]
+        consumer: String,
+        /// The id that the backend gets in X-User-Id
+        #[arg(long, value_name = "ID")]
+        user: String,
+        /// What it allows, such as queue.read,queue.write
+        #[arg(long, alias = "scope", value_name = "LIST")]
+        scopes: Vec<String>,
+        /// When it expires: a time such as 2027-01-31T12:00:00Z, or a duration such as 30d
+        #[arg(long, aliases = ["expires-at", "expires-in"], value_name = "WHEN")]
+        expires: Option<String>,
+        /// Use this token rather than a new one
+        #[arg(long, allow_hyphen_values = true)]
+        token: Option<String>,
+        /// Use this secret rather than a new one
+        #[arg(long, allow_hyphen_values = true)]
+        secret: Option<String>,
+    },
+    /// List the access tokens, revoked and expired ones too
+    List {
+        /// Only this consumer's
+        #[arg(long, value_name = "KEY")]
+        consumer: Option<String>,
+        /// Only this user's
+        #[arg(long, value_name = "ID")]
+        user: Option<String>,
+        /// Include the secrets
+        #[arg(long, alias = "secrets")]
+        show_secrets: bool,
+    },
+    /// Revoke an access token; the next request with it is refused
+    Revoke { token: String },
+}
+
+pub(super) async fn run(Args { action, site, output }: Args) -> anyhow::Result<()> {
+    let registry = site
+        .open(if matches!(action, Action::List { .. }) { IfMissing::Create } else { IfMissing::Fail })
+        .await?
+        .registry;
+    match action {
+        Action::Add { consumer, user, scopes, expires, token, secret } => {
+            let from_now = |duration| Time::now().after(duration).timestamp_rounded_up().to_string();
+            let expires = expires.map(|when| values::duration(&when).map_or(when, from_now));
+            let given = [
+                ("consumer", Some(consumer)),
+                ("user", Some(user)),
+                ("scopes", Some(scopes.join(" "))),
+                ("expires_at", expires),
+                ("token", token),
+                ("secret", secret),
+            ];
+            let fields = given.into_iter().map(|(field, value)| (field.to_owned(), Value::from(value))).collect();
+            output.record(&registry.add_token(fields).await?.to_json(true))?;
+        }
+        Action::List { consumer, user, show_secrets } => {
+            let columns = ["token"].into_iter().chain(show_secrets.then_some("secret"));
+            let mut list =
+                output.list(columns.chain(["consumer", "user", "scopes", "expires_at", "revoked_at"]).collect());
+            let mut pages = registry.all_tokens(TokenFilter { consumer, user });
+            while let Some(page) = pages.next().await? {
+                list.page(page.iter().map(|token| token.to_json(show_secrets)))?;
+            }
+            list.finish()?;
+        }
+        Action::Revoke { token } => output.record(&registry.revoke_token(&token).await?.to_json(false))?,
+    }
+    Ok(())
+}

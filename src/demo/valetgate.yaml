@@ -1,0 +1,28 @@
+# The configuration of `valetgate demo`. Edit it while the demo runs: it is reloaded.
+listen: "@LISTEN@"
+admin:
+  listen: 127.0.0.1:0
+oauth:
+  timestamp_window: 12h  # so that the printed commands stay good; the default is 5m
+log:
+  level: warn
+  format: text
+routes:
+  - path: /login
+    upstream: "@BACKEND@"
+    auth: none
+  - path: /users/{user}
+    upstream: "@BACKEND@"
+    auth: user
+    scopes: [queue.read]
+  - path: /
+    upstream: "@BACKEND@"
+dance:
+  name: Example Films
+  logo: logo.svg
+  scopes:
+    queue.read: See your queue
+    queue.write: Add films to your queue and remove them
+  access_lifetime: [30d, 1d, unlimited]
+  user:
+    session: { url: "@BACKEND@/me", id: /id, login_url: /login }

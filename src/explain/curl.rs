@@ -1,0 +1,147 @@
+//! The request that a curl command would send. Nothing is run, and no file that it names is read.
+
+use anyhow::{Context, anyhow, bail};
+use http::{HeaderMap, HeaderValue, header};
+
+use super::{
+    capture::{Capture, header_line},
+    shell,
+};
+use crate::oauth::encoding::encode;
+
+/// The short options that take a value, with their long names where they matter here.
+const SHORT: &[(char, &str)] = &[
+    ('X', "request"),
+    ('H', "header"),
+    ('d', "data"),
+    ('F', "form"),
+    ('T', "upload-file"),
+    ('K', "config"),
+    ('A', ""),
+    ('b', ""),
+    ('c', ""),
+    ('D', ""),
+    ('e', ""),
+    ('E', ""),
+    ('m', ""),
+    ('o', ""),
+    ('r', ""),
+    ('u', ""),
+    ('U', ""),
+    ('w', ""),
+    ('x', ""),
+];
+const LONG_WITH_VALUE: &str = "request header data data-raw data-binary data-ascii data-urlencode json form form-string url \
+    url-query upload-file config user-agent cookie cookie-jar dump-header referer cert key cacert capath max-time \
+    connect-timeout output range user proxy proxy-user write-out resolve connect-to retry max-redirs noproxy limit-rate";
+
+#[derive(Default)]
+struct Command {
+    method: Option<String>,
+    url: Option<String>,
+    headers: HeaderMap,
+    data: Vec<String>,
+    query: Vec<String>,
+    content_type: Option<&'static str>,
+    data_in_query: bool,
+}
+
+pub(super) fn read(text: &str) -> anyhow::Result<Capture> {
+    let mut words = shell::words(text)?.into_iter().skip(1);
+    let mut command = Command::default();
+    while let Some(word) = words.next() {
+        let mut value = |attached: &str| match attached {
+            "" => words.next().ok_or_else(|| anyhow!("curl's option {word} has no value")),
+            attached => Ok(attached.to_owned()),
+        };
+        if let Some(long) = word.strip_prefix("--") {
+            let (name, attached) = long.split_once('=').unwrap_or((long, ""));
+            let value =
+                if LONG_WITH_VALUE.split(' ').any(|known| known == name) { value(attached)? } else { String::new() };
+            command.apply(name, value)?;
+        } else if let Some(letters) = word.strip_prefix('-') {
+            for (at, letter) in letters.char_indices() {
+                match (letter, SHORT.iter().find(|(known, _)| *known == letter)) {
+                    (_, Some((_, name))) => {
+                        command.apply(name, value(&letters[at + 1..])?)?;
+                        break;
+                    }
+                    ('G', _) => command.apply("get", String::new())?,
+                    ('I', _) => command.apply("head", String::new())?,
+                    _ => {}
+                }
+            }
+        } else {
+            command.apply("url", word)?;
+        }
+    }
+    command.into_capture()
+}
+
+/// `name=text`, `=text` or `text`, as `--data-urlencode` reads them.
+fn url_encoded(argument: &str) -> String {
+    match argument.split_once('=') {
+        Some(("", text)) => encode(text),
+        Some((name, text)) => format!("{name}={}", encode(text)),
+        None => encode(argument),
+    }
+}
+
+impl Command {
+    fn apply(&mut self, option: &str, value: String) -> anyhow::Result<()> {
+        match option {
+            "request" => self.method = Some(value),
+            "head" => self.method = Some("HEAD".into()),
+            "get" => self.data_in_query = true,
+            // The value of an option that we do not know looks like a URL too.
+            "url" if self.url.as_ref().is_none_or(|url| !url.contains("://")) => self.url = Some(value),
+            "header" => {
+                let (name, value) = header_line(value.as_bytes()).context("a -H value is not `Name: value`")?;
+                self.headers.try_append(name, value)?;
+            }
+            "data" | "data-ascii" | "data-binary" | "json" if value.starts_with('@') => {
+                bail!("the command reads its body from a file; put the body itself in --data-raw")
+            }
+            "upload-file" | "config" => {
+                bail!("the command reads a file with --{option}; capture the request as raw HTTP instead")
+            }
+            "data" | "data-ascii" | "data-binary" | "data-raw" => self.data.push(value),
+            "data-urlencode" => self.data.push(url_encoded(&value)),
+            "url-query" => self.query.push(url_encoded(&value)),
+            "json" | "form" | "form-string" => {
+                self.content_type = Some(if option == "json" { "application/json" } else { "multipart/form-data" });
+                self.data.push(value);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn into_capture(mut self) -> anyhow::Result<Capture> {
+        if self.data_in_query {
+            self.query.append(&mut self.data);
+        }
+        let url = self.url.context("the curl command has no URL")?;
+        let mut url = url.split('#').next().unwrap_or_default().to_owned();
+        if !url.contains("://") {
+            url.insert_str(0, "http://");
+        }
+        for piece in self.query {
+            url = format!("{url}{}{piece}", if url.contains('?') { '&' } else { '?' });
+        }
+        let has_body = !self.data.is_empty();
+        if has_body {
+            let content_type = self.content_type.unwrap_or("application/x-www-form-urlencoded");
+            self.headers.try_entry(header::CONTENT_TYPE)?.or_try_insert(HeaderValue::from_static(content_type))?;
+        }
+        let mut uri = url.parse::<http::Uri>().context("the curl command's URL is not valid")?.into_parts();
+        // curl connects to the URL's host, but the server sees only the header.
+        if let Some(host) = self.headers.get(header::HOST) {
+            uri.authority = Some(host.as_bytes().try_into().context("the Host header is not valid")?);
+        }
+        let mut request = http::Request::new(self.data.join("&").into_bytes());
+        *request.method_mut() = self.method.as_deref().unwrap_or(if has_body { "POST" } else { "GET" }).parse()?;
+        (*request.uri_mut(), *request.headers_mut()) = (uri.try_into()?, self.headers);
+        Ok(Capture { request, notes: Vec::new() })
+    }
+}

@@ -1,0 +1,88 @@
+//! What a CSV column's heading means.
+
+use crate::registry::Kind;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Column {
+    Field(&'static str),
+    /// A yes or a date here means that the record is no longer good.
+    Ended,
+    /// A no here means the same.
+    Active,
+}
+
+use Column::{Active, Ended, Field};
+
+/// Each with its headings, in lower case and without spaces or punctuation.
+type Meanings = &'static [(Column, &'static str)];
+
+const CONSUMER_KEY: &str =
+    "key consumerkey oauthconsumerkey oauthkey clientkey clientid apikey appkey applicationkey consumer";
+
+const OF_CONSUMERS: Meanings = &[
+    (Field("key"), CONSUMER_KEY),
+    (
+        Field("secret"),
+        "secret consumersecret oauthconsumersecret oauthsecret clientsecret apisecret appsecret sharedsecret secretkey",
+    ),
+    (Field("name"), "name consumername appname applicationname application app clientname title"),
+    (Field("website"), "website websiteurl url homepage homepageurl site appurl applicationurl applicationuri"),
+    (Field("plan"), "plan planname tier"),
+    (Field("status"), "status state"),
+    (Field("methods"), "methods signaturemethods signaturemethod"),
+    (Field("rsa_public_key"), "rsapublickey publickey rsakey certificate"),
+    (
+        Field("callbacks"),
+        "callbacks callback callbackurl callbackurls callbackuri oauthcallback redirecturi redirecturis redirecturl",
+    ),
+    (Field("scopes"), "scopes scope"),
+    (Field("quirks"), "quirks"),
+    (Field("impersonate"), "impersonate"),
+    (Field("webhook_url"), "webhookurl webhook"),
+    (Field("previous_secret"), "previoussecret"),
+    (Field("previous_secret_expires_at"), "previoussecretexpiresat"),
+];
+
+const OF_TOKENS: Meanings = &[
+    (Field("token"), "token accesstoken oauthtoken oauthaccesstoken tokenkey"),
+    (Field("secret"), "secret tokensecret accesstokensecret oauthtokensecret accesssecret"),
+    (Field("consumer"), CONSUMER_KEY),
+    (Field("user"), "user userid uid username accountid memberid resourceowner"),
+    (Field("scopes"), "scopes scope permissions"),
+    (
+        Field("expires_at"),
+        "expiresat expires expiry expiration expireson expireat expirydate expirationdate expirytime expirationtime validuntil validto",
+    ),
+    (Field("revoked_at"), "revokedat revokedon invalidatedat"),
+    (Active, "status state"),
+];
+
+/// Passing over one of these would let dead credentials back in.
+const OF_BOTH: Meanings = &[
+    (Field("created_at"), "createdat created createdon issuedat"),
+    (
+        Ended,
+        "revoked isrevoked revokedat disabled isdisabled disabledat suspended issuspended suspendedat deleted isdeleted deletedat blocked banned",
+    ),
+    (Active, "active isactive enabled isenabled valid isvalid"),
+];
+
+fn folded(heading: &str) -> String {
+    heading.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+}
+
+pub(super) fn meaning(kind: Kind, heading: &str) -> Option<Column> {
+    let (own, heading) = (if kind == Kind::Token { OF_TOKENS } else { OF_CONSUMERS }, folded(heading));
+    own.iter()
+        .chain(OF_BOTH)
+        .find(|(_, headings)| headings.split(' ').any(|known| known == heading))
+        .map(|(column, _)| *column)
+}
+
+/// What a row of headings is a table of, if it is one at all.
+pub(super) fn kind_of<'a>(headings: impl Iterator<Item = &'a str> + Clone) -> Option<Kind> {
+    [Kind::Token, Kind::Consumer].into_iter().find(|kind| {
+        let known: Vec<_> = headings.clone().filter_map(|heading| meaning(*kind, heading)).collect();
+        known.len() >= 2 && known.contains(&Field(kind.id_field()))
+    })
+}

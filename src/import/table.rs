@@ -1,0 +1,192 @@
+//! CSV as databases and spreadsheets really save it: finding the header, and reading the cells.
+
+use std::io::{self, BufRead, Read};
+
+use anyhow::bail;
+use serde_json::Value;
+
+use super::{
+    Row,
+    columns::{self, Column},
+    csv::{Cell, Records},
+};
+use crate::registry::{Fields, Kind};
+
+/// How far down the header may be, below titles and blank rows.
+const MAX_PREAMBLE_LINES: u32 = 50;
+const DELIMITERS: &[u8] = b",;\t|";
+
+pub(super) struct Table {
+    delimiter: u8,
+    lines_before_header: u32,
+    kind: Kind,
+    headings: Vec<String>,
+    columns: Vec<Option<Column>>,
+    /// The header has spaces around its cells, so the rows' are padding too.
+    padded: bool,
+}
+
+impl Table {
+    pub fn find(reader: impl BufRead, notes: &mut Vec<String>) -> anyhow::Result<Self> {
+        let mut start = Vec::new();
+        reader.take(64 << 10).read_to_end(&mut start)?;
+        // Line by line, since a title may hold a stray quote.
+        for (skipped, &delimiter) in
+            (0..MAX_PREAMBLE_LINES).flat_map(|line| DELIMITERS.iter().map(move |one| (line, one)))
+        {
+            let mut records = Records::new(&start[..], delimiter);
+            records.skip_lines(skipped)?;
+            let Some(Ok(cells)) = records.read()?.map(|record| record.cells) else { continue };
+            if let Some(kind) = columns::kind_of(cells.iter().map(|cell| cell.text.as_str())) {
+                return Self::with_header(delimiter, skipped, kind, &cells, notes);
+            }
+        }
+        bail!(
+            "this is not JSON Lines, and no CSV header was found in its first {MAX_PREAMBLE_LINES} lines; a header names \
+             the columns key and secret, or token, secret, consumer and user"
+        )
+    }
+
+    fn with_header(
+        delimiter: u8,
+        skipped: u32,
+        kind: Kind,
+        cells: &[Cell],
+        notes: &mut Vec<String>,
+    ) -> anyhow::Result<Self> {
+        let headings: Vec<_> = cells.iter().map(|cell| cell.text.trim().to_owned()).collect();
+        let columns: Vec<_> = headings.iter().map(|heading| columns::meaning(kind, heading)).collect();
+        for (at, column) in columns.iter().enumerate() {
+            if let (Some(Column::Field(field)), Some(earlier)) =
+                (column, columns[..at].iter().position(|other| other == column))
+            {
+                let (line, first, second) = (skipped + 1, &headings[earlier], &headings[at]);
+                bail!(
+                    "line {line}: the columns {first:?} and {second:?} both mean `{field}`, which is ambiguous; rename or remove one"
+                );
+            }
+        }
+        let unknown = headings.iter().zip(&columns).filter(|(heading, column)| column.is_none() && !heading.is_empty());
+        let unknown: Vec<_> = unknown.map(|(heading, _)| format!("{heading:?}")).collect();
+        if !unknown.is_empty() {
+            notes.push(format!("these columns are not known, and are left out: {}", unknown.join(", ")));
+        }
+        Ok(Self {
+            delimiter,
+            lines_before_header: skipped,
+            kind,
+            headings,
+            columns,
+            padded: cells.iter().any(is_padded),
+        })
+    }
+
+    pub fn rows(&self, reader: impl BufRead) -> impl Iterator<Item = io::Result<Row>> {
+        let mut records = Records::new(reader, self.delimiter);
+        let mut next = move || {
+            records.skip_lines(self.lines_before_header)?;
+            while let Some(record) = records.read()? {
+                if !record.cells.as_ref().is_ok_and(|cells| self.is_no_record(cells)) {
+                    let fields = record.cells.map_err(str::to_owned).and_then(|cells| self.fields(&cells));
+                    return Ok(Some(Row { place: record.line, record: fields.map(|fields| (self.kind, fields)) }));
+                }
+            }
+            Ok(None)
+        };
+        std::iter::from_fn(move || next().transpose())
+    }
+
+    /// A blank row, the header (again, where files were joined), or the rule that SQL tools draw under it.
+    fn is_no_record(&self, cells: &[Cell]) -> bool {
+        let texts = || {
+            cells.iter().map(|cell| cell.text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}\u{1a}".contains(c)))
+        };
+        texts().eq(&self.headings) || texts().all(|text| text.chars().all(|c| c == '-' || c == '+'))
+    }
+
+    fn fields(&self, cells: &[Cell]) -> Result<Fields, String> {
+        let (count, expected) =
+            (cells.len(), self.headings.iter().rposition(|heading| !heading.is_empty()).map_or(0, |last| last + 1));
+        if cells.iter().skip(expected).any(|cell| !cell.text.trim().is_empty()) {
+            let delimiter = char::from(self.delimiter);
+            return Err(format!(
+                "the row has {count} cells and the header {expected}; a value with a {delimiter:?} needs quotes"
+            ));
+        }
+        let padded = self.padded || cells.iter().filter(|cell| is_padded(cell)).count() > 1;
+        let (mut fields, mut ended, absent) = (Fields::new(), None, Cell::default());
+        for (at, column) in self.columns.iter().enumerate() {
+            let cell = cells.get(at).unwrap_or(&absent);
+            let in_column = |cause: &str| format!("{}: {cause}", self.headings[at].escape_debug());
+            match column {
+                Some(Column::Field(field)) => {
+                    _ = fields.insert((*field).into(), value(field, cell, padded).map_err(in_column)?)
+                }
+                Some(flag) => ended = ended.max(has_ended(*flag, cell).map_err(in_column)?),
+                None => {}
+            }
+        }
+        let lacks = |field| fields.get(field).is_none_or(Value::is_null);
+        match (self.kind, ended) {
+            (Kind::Consumer, Some(true)) => _ = fields.insert("status".into(), "suspended".into()),
+            (Kind::Consumer, Some(false)) if lacks("status") => _ = fields.insert("status".into(), "active".into()),
+            // The file does not say when. A fixed time keeps the row the same at each reading.
+            (Kind::Token, Some(true)) if lacks("revoked_at") => {
+                _ = fields.insert("revoked_at".into(), "1970-01-01".into())
+            }
+            _ => {}
+        }
+        Ok(fields)
+    }
+}
+
+fn is_padded(cell: &Cell) -> bool {
+    !cell.quoted && !cell.text.trim().is_empty() && cell.text.trim() != cell.text
+}
+
+/// How databases write "no value". Taken as text, it would be a secret that anyone can guess.
+fn is_null(text: &str) -> bool {
+    matches!(text, "" | "NULL" | "null" | "\\N" | "(null)" | "[NULL]" | "<null>")
+}
+
+fn value(field: &str, cell: &Cell, padded: bool) -> Result<Value, &'static str> {
+    let is_secret = field.ends_with("secret");
+    let is_exact = is_secret || matches!(field, "key" | "token" | "consumer" | "user");
+    let text = if is_secret && cell.quoted { &cell.text } else { cell.text.trim() };
+    let text = text.strip_prefix("=\"").and_then(|formula| formula.strip_suffix('"')).unwrap_or(text);
+    if is_null(text) {
+        Ok(Value::Null)
+    } else if is_secret && is_padded(cell) && !padded {
+        Err("it begins or ends with a space, which may be padding; remove the space, or put the secret in quotes")
+    } else if is_secret && text.contains('\n') {
+        Err("it holds a line break; is a quote not closed?")
+    } else if is_exact && is_rounded(text) {
+        Err("a spreadsheet has rounded this to scientific notation, and its digits are lost; export the column as text")
+    } else if is_exact && matches!(text, "#N/A" | "#NAME?" | "#REF!" | "#VALUE!" | "#ERROR!") {
+        Err("this is a spreadsheet's error in place of a value; export the column as text")
+    } else {
+        Ok(text.into())
+    }
+}
+
+/// `1.23457E+11`
+fn is_rounded(text: &str) -> bool {
+    let is_digits = |digits: &str| !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    text.split_once("E+")
+        .is_some_and(|(mantissa, exponent)| is_digits(exponent) && mantissa.splitn(2, ['.', ',']).all(is_digits))
+}
+
+/// None where the cell says nothing.
+fn has_ended(column: Column, cell: &Cell) -> Result<Option<bool>, &'static str> {
+    let text = cell.text.trim();
+    let yes = match text.to_lowercase().as_str() {
+        _ if is_null(text) || text.starts_with("0000-00-00") => return Ok(None),
+        "true" | "t" | "yes" | "y" | "1" => true,
+        "false" | "f" | "no" | "n" | "0" => false,
+        "active" | "enabled" | "valid" => return Ok(Some(false)),
+        "revoked" | "disabled" | "inactive" | "suspended" | "expired" | "deleted" => return Ok(Some(true)),
+        date if column == Column::Ended && date.len() >= 8 && date.starts_with(|c: char| c.is_ascii_digit()) => true,
+        _ => return Err("expected true or false"),
+    };
+    Ok(Some(yes == (column == Column::Ended)))
+}
