@@ -1,0 +1,25 @@
+import pytest
+
+from support.site import Site
+
+
+@pytest.fixture
+def site(tmp_path):
+    """A backend and the embedded store."""
+    site = Site(tmp_path)
+    yield site
+    site.close()
+
+
+@pytest.fixture
+def redis_site(site):
+    site.use_redis()
+    return site
+
+
+@pytest.fixture(params=["embedded", "redis"])
+def each_store(request, site):
+    """Runs the test once on each store."""
+    if request.param == "redis":
+        site.use_redis()
+    return site

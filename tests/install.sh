@@ -1,0 +1,44 @@
+# shellcheck shell=bash
+# Installs tools on Debian. Sourced, from the repository's root, by the scripts that need them.
+
+install_packages() {
+  local package missing=() root=()
+  for package in "$@"; do
+    [[ $(dpkg-query --show --showformat='${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+      missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  ((EUID == 0)) || root=(sudo)
+  "${root[@]}" apt-get update -qq
+  "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
+}
+
+# Debian's own Rust is too old, so a machine with none gets rustup's.
+install_rust() {
+  PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+  if ! command -v cargo >/dev/null; then
+    curl --proto '=https' --tlsv1.2 -fsS https://sh.rustup.rs | sh -s -- -y --no-modify-path
+  fi
+  if ! cargo clippy --version >/dev/null 2>&1 || ! cargo fmt --version >/dev/null 2>&1; then
+    rustup component add clippy rustfmt
+  fi
+}
+
+# Into a virtual environment under target/, which is put on the PATH.
+install_python_tools() {
+  local venv=$PWD/target/venv
+  if ! cmp --quiet tests/requirements.txt "$venv/requirements.txt"; then
+    python3 -m venv "$venv"
+    "$venv/bin/pip" install --quiet --requirement tests/requirements.txt
+    cp tests/requirements.txt "$venv/"
+  fi
+  PATH=$venv/bin:$PATH
+}
+
+install_node_tools() {
+  command -v npm >/dev/null || install_packages nodejs npm
+  if ! cmp --quiet tests/node/package-lock.json tests/node/node_modules/installed-lock.json; then
+    npm ci --silent --prefix tests/node
+    cp tests/node/package-lock.json tests/node/node_modules/installed-lock.json
+  fi
+}
