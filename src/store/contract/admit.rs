@@ -1,0 +1,157 @@
+//! `admit`.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use proptest::{prelude::*, strategy::ValueTree, test_runner::TestRunner};
+
+use super::fixture::{Fixture, soon};
+use crate::{
+    clock::Time,
+    limits::{Calendar, Limits, Period, Plan, Rate},
+    store::{Admission, Key, Nonce, Payer, Revision, Stamp, Store, Verdict, Write},
+};
+
+async fn stamp(store: &dyn Store, key: Key) -> Stamp {
+    store.write(vec![Write::Put(key.clone(), "record".into())], soon()).await.unwrap();
+    Stamp::new(key, Revision::of("record"))
+}
+
+async fn payer(store: &dyn Store, name: &str, usage_epoch: u32) -> Arc<Payer> {
+    Arc::new(Payer { stamp: stamp(store, Key::consumer(name)).await, bucket: Key::usage(name), usage_epoch })
+}
+
+fn daily(quota: u64) -> Limits {
+    Limits { rate: None, quotas: [None, None, Some(quota), None] }
+}
+
+/// The time to sign with. No test may run across midnight, when quotas start again.
+async fn today() -> u64 {
+    let left = 86_400 - Time::now().seconds() % 86_400;
+    tokio::time::sleep(Duration::from_secs(if left < 20 { left } else { 0 })).await;
+    Time::now().seconds()
+}
+
+fn request(payer: &Arc<Payer>, limits: Limits, second: u64, nonce: u16) -> Admission {
+    let fingerprint = std::array::from_fn(|at| nonce.to_le_bytes()[at % 2]);
+    let nonce = Some(Nonce { second, fingerprint, window: 300 });
+    Admission { payer: Arc::clone(payer), token: None, user_bucket: None, plan: Plan::limited_to(limits), nonce }
+}
+
+async fn admit(store: &dyn Store, batch: &[Admission]) -> Vec<String> {
+    let word = |verdict| match verdict {
+        Verdict::Admitted { standing: Some(standing), excess: None } => format!("{} left", standing.remaining),
+        Verdict::Admitted { excess, .. } => if excess.is_some() { "over" } else { "in" }.into(),
+        Verdict::Limited(excess) => if excess.per_user { "user limited" } else { "limited" }.into(),
+        other => format!("{other:?}"),
+    };
+    store.admit(0, batch, soon()).await.into_iter().map(|verdict| word(verdict.unwrap())).collect()
+}
+
+pub async fn a_nonce_is_admitted_once_through_any_handle(Fixture { store, .. }: &Fixture) {
+    let (payer, now) = (payer(&**store, "a{b}", 1).await, today().await);
+    let at = |second, nonce| request(&payer, Limits::default(), second, nonce);
+    let without = Admission { nonce: None, ..at(now, 0) };
+    let batch = [at(now, 1), at(now, 1), at(now - 9, 2), without.clone(), without];
+    assert_eq!(admit(&**store, &batch).await, ["in", "Replay", "in", "in", "in"]);
+    let other = store.fork().unwrap();
+    assert_eq!(admit(&*other, &[at(now - 9, 2), at(now, 3), at(now, 1)]).await, ["Replay", "in", "Replay"]);
+    assert_eq!(other.bucket(&payer.bucket, soon()).await.unwrap().counts()[2], 5);
+}
+
+pub async fn a_changed_record_makes_an_admission_stale(Fixture { store, .. }: &Fixture) {
+    let (payer, now) = (payer(&**store, "a", 1).await, today().await);
+    let token = Some(Arc::new(stamp(&**store, Key::token("a", "t")).await));
+    let both = |nonce| {
+        [
+            Admission { token: token.clone(), ..request(&payer, daily(9), now, nonce) },
+            request(&payer, daily(9), now, nonce + 1),
+        ]
+    };
+    let change = async |write| store.fork().unwrap().write(vec![write], soon()).await.unwrap();
+    assert_eq!(admit(&**store, &both(0)).await, ["8 left", "7 left"]);
+    change(Write::Put(Key::token("a", "t"), "revoked".into())).await;
+    assert_eq!(admit(&**store, &both(2)).await, ["Stale", "6 left"]);
+    change(Write::Put(Key::token("a", "t"), "record".into())).await;
+    assert_eq!(admit(&**store, &both(2)).await, ["5 left", "Replay"]);
+    change(Write::Delete(Key::consumer("a"))).await;
+    assert_eq!(admit(&**store, &both(4)).await, ["Stale", "Stale"]);
+}
+
+pub async fn a_refusal_spends_nothing(Fixture { store, .. }: &Fixture) {
+    let (first, now) = (payer(&**store, "a", 1).await, today().await);
+    let rate = Limits { rate: Some(Rate { count: 1, per: Period::Hour, burst: 2 }), ..Limits::default() };
+    let batch = [1, 2, 3].map(|nonce| request(&first, rate, now, nonce));
+    assert_eq!(admit(&**store, &batch).await, ["1 left", "0 left", "limited"]);
+    let [Ok(Verdict::Limited(excess))] = store.admit(0, &batch[2..], soon()).await[..] else {
+        panic!("it is not limited")
+    };
+    assert!((3570..=3600).contains(&excess.retry_after()), "{excess:?}");
+    // Under another plan the refused request gets in, and only the two before it were counted.
+    assert_eq!(admit(&**store, &[request(&first, daily(10), now, 3)]).await, ["7 left"]);
+    // A new epoch empties the counters, and leaves the nonces.
+    let reset = payer(&**store, "a", 2).await;
+    assert_eq!(
+        admit(&**store, &[3, 4].map(|nonce| request(&reset, daily(10), now, nonce))).await,
+        ["Replay", "9 left"]
+    );
+}
+
+pub async fn a_timestamp_whose_nonces_may_be_gone_is_too_old(Fixture { store, .. }: &Fixture) {
+    let (payer, now) = (payer(&**store, "a", 1).await, today().await);
+    let batch = [now - 302, now - 270, now + 299].map(|second| request(&payer, daily(9), second, second as u16));
+    assert_eq!(admit(&**store, &batch).await, ["TooOld", "8 left", "7 left"]);
+}
+
+/// The model knows only counts, so the rate is one that does not refill while the test runs.
+pub async fn random_batches_get_the_verdicts_of_a_simple_model(Fixture { store, .. }: &Fixture) {
+    let (now, mut payers) = (today().await, Vec::new());
+    let hourly = |burst| Limits { rate: Some(Rate { count: 1, per: Period::Hour, burst }), ..Limits::default() };
+    let monthly = Limits { rate: None, quotas: [None, None, None, Some(30)] };
+    let plans = [
+        (40, None, Plan::limited_to(daily(40))),
+        (25, None, Plan::limited_to(hourly(25))),
+        (30, Some(9), Plan { per_user: Some(daily(9)), ..Plan::limited_to(monthly) }),
+        (50, Some(12), Plan { per_user: Some(hourly(12)), ..Plan::limited_to(hourly(50)) }),
+        (20, None, Plan { enforce: false, ..Plan::limited_to(daily(20)) }),
+    ];
+    for index in 0..plans.len() {
+        payers.push(payer(&**store, &format!("c{index}"), 7).await);
+    }
+    let batches = prop::collection::vec(prop::collection::vec((0..plans.len(), 0..4_u8, 0..120_u16), 1..60), 25);
+    let (mut used, mut spent, mut kinds) = (HashSet::new(), HashMap::new(), HashSet::new());
+    for batch in batches.new_tree(&mut TestRunner::deterministic()).unwrap().current() {
+        let admission = |&(consumer, user, nonce): &(usize, u8, u16)| Admission {
+            plan: plans[consumer].2,
+            user_bucket: plans[consumer].1.map(|_| Key::usage_of_user(&format!("c{consumer}"), [user])),
+            ..request(&payers[consumer], Limits::default(), now - u64::from(nonce % 3), nonce + 1000 * consumer as u16)
+        };
+        let verdicts = admit(&**store, &batch.iter().map(admission).collect::<Vec<_>>()).await;
+        for ((consumer, user, nonce), verdict) in batch.into_iter().zip(verdicts) {
+            let (limit, user_limit, plan) = plans[consumer];
+            let left = |who, limit: i32| limit - spent.get(&(consumer, who)).unwrap_or(&0);
+            let left = user_limit.map_or(i32::MAX, |limit| left(Some(user), limit)).min(left(None, limit));
+            let expected = match left {
+                _ if used.contains(&(consumer, nonce)) => "Replay".to_owned(),
+                ..=0 if plan.enforce => "limited".into(),
+                ..=0 => "over".into(),
+                _ => format!("{} left", left - 1),
+            };
+            assert_eq!(verdict.trim_start_matches("user "), expected);
+            if !matches!(expected.as_str(), "Replay" | "limited") {
+                used.insert((consumer, nonce));
+                [None, Some(user)].into_iter().for_each(|who| *spent.entry((consumer, who)).or_insert(0) += 1);
+            }
+            kinds.insert(verdict);
+        }
+    }
+    assert!(
+        ["Replay", "limited", "user limited", "over", "0 left"].iter().all(|kind| kinds.contains(*kind)),
+        "{kinds:?}"
+    );
+    let monthly_bucket = store.bucket(&payers[2].bucket, soon()).await.unwrap();
+    assert_eq!(monthly_bucket.advanced(7, &monthly, &Calendar::at(Time::now())).counts()[3], 30);
+}
