@@ -181,6 +181,19 @@ impl Database {
         Ok(transaction.commit()?)
     }
 
+    /// Moves the write-ahead log into the file and empties it. SQLite does so by itself only when the
+    /// last process closes the file, and until then both hold what has been overwritten.
+    pub fn erase_old_versions(&self) -> Result<()> {
+        // It waits for readers and writers, but not for another process's checkpoint.
+        for _ in 0..3 {
+            if !self.0.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0))? {
+                return Ok(());
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        Err(StoreError::new("another process is keeping the embedded store busy"))
+    }
+
     /// Deletes what has expired, and notes how far nonces have been forgotten.
     pub fn tidy(&mut self, now: Time, forgotten: u64) -> Result<()> {
         let transaction = self.transaction()?;

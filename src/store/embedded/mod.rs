@@ -127,8 +127,12 @@ impl Store for Embedded {
     }
 
     fn close(&self) {
-        if let Some(Err(error)) = self.books.as_ref().map(|books| books.save(true)) {
-            tracing::error!(%error, "cannot save the usage counters");
+        if let Some(books) = &self.books {
+            if let Err(error) = books.save(true) {
+                tracing::error!(%error, "cannot save the usage counters");
+            }
+        } else if let Err(error) = self.writer.lock().erase_old_versions() {
+            tracing::warn!(%error, "earlier versions of the records may remain in the store's files");
         }
     }
 }
