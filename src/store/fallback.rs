@@ -13,13 +13,14 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::time::Instant;
 
-use super::{Admission, Health, Result, Store, StoreError, Verdict, ledger::Ledger};
+use super::{Admission, Health, Key, Result, Store, StoreError, Verdict, ledger::Ledger};
 use crate::{
     clock::Time,
     limits::{Calendar, Plan},
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct Fallback {
     ledger: Ledger,
@@ -67,7 +68,7 @@ impl Fallback {
             Some(Ok(verdict)) => verdict,
             failed => {
                 if let Some(Err(error)) = failed {
-                    self.begin_outage(store, lane, error);
+                    self.begin_outage(store, lane, &admission.payer.bucket, error);
                 }
                 self.decided_locally.inc();
                 self.ledger.admit(admission, &calendar)
@@ -76,18 +77,23 @@ impl Fallback {
         batch.iter().zip(replays).map(|(one, replay)| Ok(if replay { Verdict::Replay } else { decide(one) })).collect()
     }
 
-    fn begin_outage(self: &Arc<Self>, store: &Arc<dyn Store>, lane: usize, error: StoreError) {
+    fn begin_outage(self: &Arc<Self>, store: &Arc<dyn Store>, lane: usize, key: &Key, error: StoreError) {
         if self.outages.lock().insert(lane, error.clone()).is_none() {
             tracing::error!(%error, "the store is down: nonces and limits are now per process, and changes go unseen");
-            tokio::spawn(Arc::clone(self).await_recovery(Arc::clone(store), lane));
+            tokio::spawn(Arc::clone(self).await_recovery(Arc::clone(store), lane, key.clone()));
         }
     }
 
-    async fn await_recovery(self: Arc<Self>, store: Arc<dyn Store>, lane: usize) {
+    /// `key` is one of the lane's.
+    async fn await_recovery(self: Arc<Self>, store: Arc<dyn Store>, lane: usize, key: Key) {
+        let deadline = || Instant::now() + PROBE_TIMEOUT;
         for probes in 1_u32.. {
             tokio::time::sleep(PROBE_INTERVAL).await;
-            match store.health(Instant::now() + PROBE_INTERVAL * 2).await {
+            match store.health(deadline()).await {
                 Health::Up => break,
+                // The shard that is down may be another. A full one answers reads too, and then begins
+                // a new outage, so this is tried less often.
+                Health::Partial(_) if probes % 4 == 0 && store.bucket(&key, deadline()).await.is_ok() => break,
                 Health::Partial(error) | Health::Down(error) if probes % 40 == 0 => {
                     tracing::error!(%error, "the store is still down: nonces and limits are per process");
                 }

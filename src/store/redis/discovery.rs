@@ -32,13 +32,13 @@ const PATIENCE: Duration = Duration::from_millis(100);
 const CLUSTER_SAMPLE: usize = 3;
 
 pub(super) async fn watch(topology: Weak<Topology>) {
-    let connections = Connections::default();
+    let (connections, mut latest) = (Connections::default(), Latest::default());
     for round in 0_usize.. {
         let Some(topology) = topology.upgrade() else { return };
         let (found, interval) = match &topology.location {
             Location::Sentinel { master, nodes } => {
                 let asked = nodes.iter().map(|url| ask_sentinel(&topology, &connections, url, master));
-                (newest(asked).await, SENTINEL_INTERVAL)
+                (newest(asked).await.and_then(|answer| latest.accept(answer)), SENTINEL_INTERVAL)
             }
             Location::Cluster(seeds) => {
                 let mut nodes = topology.map.load().nodes.clone();
@@ -50,7 +50,9 @@ pub(super) async fn watch(topology: Weak<Topology>) {
                 let sample =
                     if topology.map.load().nodes.is_empty() { nodes.len() } else { CLUSTER_SAMPLE.min(nodes.len()) };
                 let sample = nodes.iter().cycle().skip(round % nodes.len().max(1)).take(sample);
-                (newest(sample.map(|node| ask_cluster(&topology, &connections, node))).await, CLUSTER_INTERVAL)
+                let asked = sample.map(|node| ask_cluster(&topology, &connections, node));
+                // An outdated map does no harm here, since a node redirects what is no longer its own.
+                (newest(asked).await.map(|answer| answer.shards), CLUSTER_INTERVAL)
             }
             _ => return,
         };
@@ -62,10 +64,38 @@ pub(super) async fn watch(topology: Weak<Topology>) {
     }
 }
 
+struct Answer {
+    epoch: u64,
+    shards: Vec<Shard>,
+    /// Whether most of those who were asked have answered.
+    of_majority: bool,
+}
+
+/// The latest failover that the Sentinels have told of.
+#[derive(Default)]
+struct Latest {
+    epoch: u64,
+    doubting: bool,
+}
+
+impl Latest {
+    /// A Sentinel that was cut off during a failover still names the old primary, which may still
+    /// take writes. But epochs also start again when the Sentinels are rebuilt, so a majority is believed.
+    fn accept(&mut self, answer: Answer) -> Result<Vec<Shard>> {
+        if answer.epoch >= self.epoch || answer.of_majority {
+            *self = Self { epoch: answer.epoch, doubting: false };
+            return Ok(answer.shards);
+        }
+        let error = StoreError::new("the few Sentinels that answer have a configuration older than one already seen");
+        if !std::mem::replace(&mut self.doubting, true) {
+            tracing::warn!(%error, "keeping to the Redis primary last known");
+        }
+        Err(error)
+    }
+}
+
 /// The answer with the highest configuration epoch.
-async fn newest(
-    questions: impl Iterator<Item = impl Future<Output = Result<(u64, Vec<Shard>)>>>,
-) -> Result<Vec<Shard>> {
+async fn newest(questions: impl Iterator<Item = impl Future<Output = Result<(u64, Vec<Shard>)>>>) -> Result<Answer> {
     let (answered, _) = &tokio::sync::watch::channel(false);
     let answers = join_all(questions.map(|question| async move {
         let outwaited = async {
@@ -77,8 +107,11 @@ async fn newest(
             () = outwaited => Err(StoreError::new("no answer")),
         }
     }));
-    let best = answers.await.into_iter().max_by_key(|answer| answer.as_ref().ok().map(|(epoch, _)| *epoch));
-    best.unwrap_or_else(|| Err(StoreError::new("no Redis node is configured"))).map(|(_, shards)| shards)
+    let answers = answers.await;
+    let of_majority = answers.iter().flatten().count() * 2 > answers.len();
+    let best = answers.into_iter().max_by_key(|answer| answer.as_ref().ok().map(|(epoch, _)| *epoch));
+    let (epoch, shards) = best.unwrap_or_else(|| Err(StoreError::new("no Redis node is configured")))?;
+    Ok(Answer { epoch, shards, of_majority })
 }
 
 #[derive(Default)]

@@ -73,7 +73,7 @@ impl Connection {
 
 pub(super) struct Attempt<'a> {
     pub connection: &'a Connection,
-    /// An earlier attempt was sent and not answered, so it may have run.
+    /// An earlier attempt may have run.
     pub retried: bool,
     send_source: bool,
 }
@@ -91,7 +91,8 @@ enum Failure {
     NoPrimary(StoreError),
     /// The command may or may not have run.
     Lost(StoreError),
-    Refused(Node, ServerError),
+    /// With whether other commands of the same pipeline ran.
+    Refused(Node, ServerError, bool),
 }
 
 impl Link {
@@ -107,11 +108,11 @@ impl Link {
         deadline: Instant,
         build: impl Fn(&mut Pipeline, &Attempt<'_>),
     ) -> Result<(Vec<Value>, Arc<Connection>)> {
-        let (mut losses, mut send_source, mut redirect) = (0, false, None);
+        let (mut lost_before, mut retried, mut send_source, mut redirect) = (false, false, false, None);
+        let (started, mut give_up) = (Instant::now(), deadline);
         loop {
             let redirected = redirect.is_some();
-            let failure = match self.attempt(slot, redirect.take(), deadline, (losses > 0, send_source), &build).await?
-            {
+            let failure = match self.attempt(slot, redirect.take(), deadline, (retried, send_source), &build).await? {
                 Ok(done) => return Ok(done),
                 Err(failure) => failure,
             };
@@ -119,14 +120,15 @@ impl Link {
                 Failure::NoPrimary(error) if self.topology.can_fail_over() => error,
                 Failure::NoPrimary(error) => return Err(error),
                 Failure::Lost(error) => {
-                    losses += 1;
+                    retried = true;
                     // Most often Redis or a proxy has only closed an idle connection.
-                    if losses == 1 {
+                    if !std::mem::replace(&mut lost_before, true) {
                         continue;
                     }
                     error
                 }
-                Failure::Refused(node, refusal) => {
+                Failure::Refused(node, refusal, others_ran) => {
+                    retried |= others_ran;
                     let details = refusal.details().unwrap_or_default();
                     let error = StoreError::new(format_args!("Redis at {node} answered {} {details}", refusal.code()));
                     match refusal.code() {
@@ -146,7 +148,10 @@ impl Link {
                                 continue;
                             }
                         }
-                        "TRYAGAIN" | "CLUSTERDOWN" => {}
+                        // The slot is being moved. The shard's other consumers queue behind this call,
+                        // and must have time left when their turn comes.
+                        "TRYAGAIN" => give_up = started + deadline.saturating_duration_since(started) / 2,
+                        "CLUSTERDOWN" => {}
                         // Redis 6 wraps the errors of a script's commands.
                         code if code == "READONLY" || details.contains("-READONLY") => self.disconnect(&node),
                         _ => return Err(error),
@@ -155,7 +160,7 @@ impl Link {
                 }
             };
             self.topology.look_again.notify_one();
-            if Instant::now() + BACK_OFF * 2 > deadline {
+            if Instant::now() + BACK_OFF * 2 > give_up {
                 return Err(error);
             }
             tokio::time::sleep(BACK_OFF).await;
@@ -191,8 +196,10 @@ impl Link {
         let skip = usize::from(asking);
         let mut commands = connection.commands.clone();
         match timeout_at(deadline, commands.send_packed_commands(&pipeline, skip, pipeline.len() - skip)).await {
-            Ok(Ok(replies)) => Ok(match replies.iter().find(|reply| matches!(reply, Value::ServerError(_))) {
-                Some(Value::ServerError(refusal)) => Err(Failure::Refused(node, refusal.clone())),
+            Ok(Ok(replies)) => Ok(match replies.iter().find(|reply| is_refusal(reply)) {
+                Some(Value::ServerError(refusal)) => {
+                    Err(Failure::Refused(node, refusal.clone(), !replies.iter().all(is_refusal)))
+                }
                 _ => Ok((replies, connection)),
             }),
             Ok(Err(error)) => {
@@ -244,6 +251,10 @@ async fn connect(topology: Arc<Topology>, node: Node) -> Result<Arc<Connection>>
         }
         Err(_) => Err(StoreError::new(format_args!("Redis at {node} did not answer in time"))),
     }
+}
+
+fn is_refusal(reply: &Value) -> bool {
+    matches!(reply, Value::ServerError(_))
 }
 
 /// Reads the `3999 127.0.0.1:6381` of a `MOVED` or an `ASK`.
