@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::Context;
-use clap::Subcommand;
+use clap::{Subcommand, error::ErrorKind};
 use serde_json::{Value, json};
 
 use super::{
@@ -152,8 +152,12 @@ impl Settings {
 }
 
 pub(super) async fn run(Args { action, site, output }: Args) -> anyhow::Result<()> {
-    let creates = matches!(action, Action::Add { .. } | Action::List { .. });
-    let Opened { config, registry, .. } = site.open(if creates { IfMissing::Create } else { IfMissing::Fail }).await?;
+    let if_missing = match action {
+        Action::Add { .. } => IfMissing::Create,
+        Action::List { .. } => IfMissing::Empty,
+        _ => IfMissing::Fail,
+    };
+    let Opened { config, registry, .. } = site.open(if_missing).await?;
     let record = match action {
         Action::Add { name, key, settings } => {
             registry.add_consumer(settings.into_fields(key, Some(name))?, &config.plans).await?.with_new_secret()
@@ -171,7 +175,10 @@ pub(super) async fn run(Args { action, site, output }: Args) -> anyhow::Result<(
         Action::Show { key, show_secrets } => registry.consumer(&key).await?.to_json(show_secrets),
         Action::Update { key, name, settings } => {
             let fields = settings.into_fields(None, name)?;
-            anyhow::ensure!(!fields.is_empty(), "nothing to change; see `valetgate consumer update --help`");
+            if fields.is_empty() {
+                let advice = "nothing to change; see `valetgate consumer update --help`\n";
+                clap::Error::raw(ErrorKind::MissingRequiredArgument, advice).exit();
+            }
             registry.update_consumer(&key, &fields, &config.plans).await?.to_json(false)
         }
         Action::Rotate { key, grace } => registry.rotate_secret(&key, grace).await?.with_new_secret(),

@@ -18,7 +18,8 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    let registry = args.site.open(IfMissing::Create).await?.registry;
+    // A backup job with the wrong path must not succeed with an empty file.
+    let registry = args.site.open(IfMissing::Fail).await?.registry;
     let mut out = BufWriter::new(io::stdout().lock());
     let mut exported_keys = std::collections::HashSet::new();
     let mut consumers = registry.all_consumers();

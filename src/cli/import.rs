@@ -9,14 +9,11 @@ use encoding_rs::Encoding;
 use serde_json::json;
 
 use super::{
-    output::Output,
+    output::{Output, tell},
     progress::Progress,
     site::{IfMissing, Opened, Site},
 };
-use crate::{
-    import::{Format, Import, Input, Options},
-    text::printable,
-};
+use crate::import::{Format, Import, Input, Options};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -48,10 +45,13 @@ fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
 
 pub(super) async fn run(Args { input, dry_run, prune, format, encoding, site, output }: Args) -> anyhow::Result<()> {
     let input = Input::open(&input, format, encoding)?;
-    input.notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
-    let Opened { config, registry, .. } = site.open(IfMissing::Create).await?;
+    input.notes.iter().for_each(|note| tell(&format!("note: {note}")));
+    let Opened { config, registry, .. } = site.open(if dry_run { IfMissing::Empty } else { IfMissing::Create }).await?;
     let report =
         Import::new(&input, &registry, &config.plans, &mut Progress::new()).run(Options { dry_run, prune }).await?;
+    if report.consumers.rows() + report.tokens.rows() == 0 {
+        tell("note: the input has no records");
+    }
     if output.json {
         return Ok(
             output.record(&json!({ "consumers": report.consumers, "tokens": report.tokens, "dry_run": dry_run }))?

@@ -18,8 +18,6 @@ use std::{io, process::ExitCode};
 
 use clap::{Parser, Subcommand};
 
-use crate::text::printable;
-
 /// A reverse proxy that verifies OAuth 1.0a signatures, refuses replays, enforces limits and issues tokens
 #[derive(Parser)]
 #[command(name = "valetgate", version, after_help = "To see it work with no set-up: valetgate demo")]
@@ -83,7 +81,7 @@ pub fn main() -> ExitCode {
     result.unwrap_or_else(|error| {
         // As after `| head`: the reader has what it wanted.
         if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
-            format!("{error:#}").lines().for_each(|line| eprintln!("error: {}", printable(line)));
+            format!("{error:#}").lines().for_each(|line| output::tell(&format!("error: {line}")));
         }
         ExitCode::FAILURE
     })

@@ -13,6 +13,11 @@ pub(super) struct Output {
     pub json: bool,
 }
 
+/// A line for the person at the terminal. Unlike `eprintln!`, it survives `2>&1 | head`.
+pub(super) fn tell(line: &str) {
+    let _ = io::stderr().write_all(format!("{}\n", printable(line)).as_bytes());
+}
+
 fn in_words(value: &Value) -> String {
     match value {
         Value::Null => String::new(),

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
-use crate::{import::Observer, text::printable};
+use super::output::tell;
+use crate::import::Observer;
 
 const PATIENCE: Duration = Duration::from_millis(300);
 
@@ -46,6 +47,6 @@ impl Observer for Progress {
     }
 
     fn bad_row(&mut self, place: &str, cause: &str) {
-        self.bar.suspend(|| eprintln!("{}", printable(&format!("{place}: {cause}"))));
+        self.bar.suspend(|| tell(&format!("{place}: {cause}")));
     }
 }

@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::anyhow;
 
+use super::output::tell;
 use crate::{
     config::{Config, Location, Source},
     registry::{Codec, Registry},
@@ -38,6 +39,8 @@ pub(super) struct Opened {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum IfMissing {
     Create,
+    /// For commands that only read: an empty store stands in, and no file is left behind.
+    Empty,
     Fail,
 }
 
@@ -56,10 +59,17 @@ impl Site {
     pub async fn open(&self, if_missing: IfMissing) -> anyhow::Result<Opened> {
         let config = self.source()?.load()?;
         telemetry::log_to_terminal();
-        if let (Location::Embedded(path), IfMissing::Fail) = (&config.store.location, if_missing) {
-            anyhow::ensure!(path.exists(), "there is no store at {}; name it with --config or --store", path.display());
+        let (mut store, mut scratch) = (config.store.clone(), None);
+        if let Location::Embedded(path) = &mut store.location
+            && if_missing != IfMissing::Create
+            && path.try_exists().is_ok_and(|exists| !exists)
+        {
+            let missing = format!("there is no store at {}", path.display());
+            anyhow::ensure!(if_missing == IfMissing::Empty, "{missing}; name it with --config or --store");
+            tell(&format!("note: {missing} yet"));
+            *path = scratch.insert(tempfile::tempdir()?).path().join("empty.db");
         }
-        let store = store::open(&config.store, Purpose::Records)?;
+        let store = store::open(&store, Purpose::Records)?;
         let codec = Codec::new(&config.store.encryption_keys);
         let registry = Registry::new(Arc::clone(&store), Arc::clone(&codec), TIMEOUT, "cli");
         match registry.incompatibility().await? {

@@ -60,7 +60,7 @@ enum Action {
 
 pub(super) async fn run(Args { action, site, output }: Args) -> anyhow::Result<()> {
     let registry = site
-        .open(if matches!(action, Action::List { .. }) { IfMissing::Create } else { IfMissing::Fail })
+        .open(if matches!(action, Action::List { .. }) { IfMissing::Empty } else { IfMissing::Fail })
         .await?
         .registry;
     match action {

@@ -36,6 +36,11 @@ pub(super) fn detect(mut file: &File, chosen: Option<&'static Encoding>) -> anyh
                 "line {line} is not UTF-8 although other text is, so the encoding is in doubt; fix it, or give --encoding"
             )
         }
+        (None, Some(_)) if let Some(line) = scan.first_foreign_line => {
+            bail!(
+                "line {line} is not UTF-8 and does not look like Windows-1252; name the file's code page with --encoding"
+            )
+        }
         (None, guessed_at) => Ok(Detected { encoding: WINDOWS_1252, guessed_at }),
     }
 }
@@ -44,12 +49,15 @@ pub(super) fn detect(mut file: &File, chosen: Option<&'static Encoding>) -> anyh
 struct Scan {
     first_bad_line: Option<usize>,
     has_good_non_ascii: bool,
+    /// The first line with more bad bytes in a row than Western words have accents.
+    first_foreign_line: Option<usize>,
 }
 
 fn scan(mut file: &File, encoding: &'static Encoding) -> std::io::Result<Scan> {
     file.rewind()?;
     let (mut decoder, mut scan, mut line) = (encoding.new_decoder(), Scan::default(), 1);
     let (mut input, mut output) = (vec![0; 64 << 10], vec![0; 64 << 10]);
+    let mut bad_in_a_row = 0;
     loop {
         let length = file.read(&mut input)?;
         let mut rest = &input[..length];
@@ -58,11 +66,20 @@ fn scan(mut file: &File, encoding: &'static Encoding) -> std::io::Result<Scan> {
             rest = &rest[read..];
             line += output[..written].iter().filter(|&&byte| byte == b'\n').count();
             scan.has_good_non_ascii |= !output[..written].is_ascii();
+            if written > 0 {
+                bad_in_a_row = 0;
+            }
             match result {
                 DecoderResult::InputEmpty if length == 0 => return Ok(scan),
                 DecoderResult::InputEmpty => break,
                 DecoderResult::OutputFull => {}
-                DecoderResult::Malformed(..) => _ = scan.first_bad_line.get_or_insert(line),
+                DecoderResult::Malformed(bytes, _) => {
+                    scan.first_bad_line.get_or_insert(line);
+                    bad_in_a_row += usize::from(bytes);
+                    if bad_in_a_row > 3 {
+                        scan.first_foreign_line.get_or_insert(line);
+                    }
+                }
             }
         }
     }

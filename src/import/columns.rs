@@ -9,9 +9,11 @@ pub(super) enum Column {
     Ended,
     /// A no here means the same.
     Active,
+    /// A word such as `active` or `revoked`. What a number means here differs from schema to schema.
+    Status,
 }
 
-use Column::{Active, Ended, Field};
+use Column::{Active, Ended, Field, Status};
 
 /// Each with its headings, in lower case and without spaces or punctuation.
 type Meanings = &'static [(Column, &'static str)];
@@ -28,7 +30,6 @@ const OF_CONSUMERS: Meanings = &[
     (Field("name"), "name consumername appname applicationname application app clientname title"),
     (Field("website"), "website websiteurl url homepage homepageurl site appurl applicationurl applicationuri"),
     (Field("plan"), "plan planname tier"),
-    (Field("status"), "status state"),
     (Field("methods"), "methods signaturemethods signaturemethod"),
     (Field("rsa_public_key"), "rsapublickey publickey rsakey certificate"),
     (
@@ -54,7 +55,6 @@ const OF_TOKENS: Meanings = &[
         "expiresat expires expiry expiration expireson expireat expirydate expirationdate expirytime expirationtime validuntil validto",
     ),
     (Field("revoked_at"), "revokedat revokedon invalidatedat"),
-    (Active, "status state"),
 ];
 
 /// Passing over one of these would let dead credentials back in.
@@ -65,6 +65,7 @@ const OF_BOTH: Meanings = &[
         "revoked isrevoked revokedat disabled isdisabled disabledat suspended issuspended suspendedat deleted isdeleted deletedat blocked banned",
     ),
     (Active, "active isactive enabled isenabled valid isvalid"),
+    (Status, "status state"),
 ];
 
 fn folded(heading: &str) -> String {
@@ -77,6 +78,12 @@ pub(super) fn meaning(kind: Kind, heading: &str) -> Option<Column> {
         .chain(OF_BOTH)
         .find(|(_, headings)| headings.split(' ').any(|known| known == heading))
         .map(|(column, _)| *column)
+}
+
+/// Some providers call a token `key` too. Read as consumers, users' tokens would each get the run of the API.
+pub(super) fn may_be_tokens(headings: &[String]) -> bool {
+    let has = |names: &[&str]| headings.iter().any(|heading| names.contains(&folded(heading).as_str()));
+    has(&["key"]) && has(&["consumerid", "clientapplicationid", "tokentype", "tokensecret", "verifier"])
 }
 
 /// What a row of headings is a table of, if it is one at all.

@@ -39,10 +39,15 @@ pub(super) fn read(file: &Path) -> Result<(Kind, Fields), String> {
         .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
         .map_err(|error| error.to_string())?;
     let content = text::decode(&bytes)?;
-    let content = content.trim_end_matches(['\r', '\n']);
+    let content = match content.split_once(['\r', '\n']) {
+        Some((line, rest)) if rest.trim().is_empty() => line,
+        _ => &content,
+    };
+    let is_data_file = [".csv", ".json", ".jsonl"].iter().any(|ending| key.ends_with(ending));
     let field = match content {
         "" => return Err("the file is empty".into()),
         pem if pem.contains("-----BEGIN ") => "rsa_public_key",
+        _ if is_data_file => return Err("this is not a key file; import it by itself".into()),
         lines if lines.contains(['\r', '\n']) => return Err("the file has several lines, and a secret has one".into()),
         padded if padded.trim() != padded => {
             return Err(

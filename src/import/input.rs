@@ -133,7 +133,7 @@ impl Input {
                 Box::new(files.iter().zip(1..).map(|(file, place)| Ok(Row { place, record: folder::read(file) })))
             }
             Content::Lines(text) => Box::new(json::lines(text.reader()?)),
-            Content::Document(text) => Box::new(json::document(text.reader()?).into_iter().map(Ok)),
+            Content::Document(text) => Box::new(json::document(text.reader()?).map(Ok)),
             Content::Table(text, table) => Box::new(table.rows(text.reader()?)),
         })
     }

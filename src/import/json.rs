@@ -9,7 +9,7 @@ use serde::{
     Deserialize, Deserializer,
     de::{self, MapAccess, Visitor},
 };
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 
 use super::Row;
 use crate::registry::{Fields, Kind};
@@ -39,12 +39,7 @@ pub(super) fn lines(mut reader: impl BufRead) -> impl Iterator<Item = io::Result
             match line.trim_ascii() {
                 // The last is the end-of-file mark that old Windows tools write.
                 b"" | b"\x1a" => continue,
-                text if !text.starts_with(b"{") => {
-                    Err("expected a JSON object, such as {\"key\": …, \"secret\": …}".into())
-                }
-                text => serde_json::from_slice(text)
-                    .map_err(|error| not_json(&error))
-                    .and_then(|Object(fields)| record(fields)),
+                text => object(text),
             }
         };
         return Ok(Some(Row { place, record }));
@@ -56,24 +51,24 @@ fn not_json(error: &serde_json::Error) -> String {
     format!("not valid JSON: {}", error.to_string().replace(" at line 1 column ", " at column "))
 }
 
-/// An array, as `list --json` prints, or objects that span lines, as `jq` does. It is held in memory.
-pub(super) fn document(reader: impl BufRead) -> Vec<Row> {
-    let mut records = Vec::new();
-    for value in serde_json::Deserializer::from_reader(reader).into_iter() {
-        let items = match value {
-            Ok(Value::Array(items)) => items,
-            Ok(item) => vec![item],
-            Err(error) => {
-                records.push(Err(format!("not valid JSON: {error}")));
-                break;
-            }
-        };
-        records.extend(items.into_iter().map(|item| match item {
-            Value::Object(fields) => record(fields),
-            _ => Err("expected a JSON object".into()),
-        }));
+fn object(text: &[u8]) -> Result<(Kind, Fields), String> {
+    if !text.starts_with(b"{") {
+        return Err("expected a JSON object, such as {\"key\": …, \"secret\": …}".into());
     }
-    records.into_iter().zip(1..).map(|(record, place)| Row { place, record }).collect()
+    serde_json::from_slice(text).map_err(|error| not_json(&error)).and_then(|Object(fields)| record(fields))
+}
+
+/// An array, as `list --json` prints, or objects that span lines, as `jq` does. Its text is held in memory.
+pub(super) fn document(reader: impl BufRead) -> impl Iterator<Item = Row> {
+    let items = |value: serde_json::Result<Box<RawValue>>| match value {
+        Ok(array) if array.get().starts_with('[') => serde_json::from_str(array.get()),
+        one => one.map(|one| vec![one]),
+    };
+    let texts = serde_json::Deserializer::from_reader(reader).into_iter().flat_map(move |value| match items(value) {
+        Ok(items) => items.into_iter().map(Ok).collect(),
+        Err(error) => vec![Err(format!("not valid JSON: {error}"))],
+    });
+    texts.zip(1..).map(|(text, place)| Row { place, record: text.and_then(|text| object(text.get().as_bytes())) })
 }
 
 fn record(mut fields: Fields) -> Result<(Kind, Fields), String> {

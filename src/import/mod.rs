@@ -10,18 +10,19 @@ mod folder;
 mod input;
 mod json;
 mod prune;
+mod seen;
 mod table;
 
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashMap, HashSet, hash_map::Entry};
+use std::collections::{BTreeMap, HashSet};
 
 use anyhow::bail;
 pub use input::{Format, Input};
 pub use json::exported;
+use seen::Seen;
 use serde::Serialize;
-use sha2::{Digest, Sha256};
 
 use crate::{
     config::Plans,
@@ -72,46 +73,6 @@ pub trait Observer {
     fn bad_row(&mut self, place: &str, cause: &str);
 }
 
-/// The records that the input names, by a hash of their kind and name.
-#[derive(Default)]
-struct Seen(HashMap<[u8; 12], First>);
-
-/// Where a record first stood, and a hash of what was said of it there.
-struct First {
-    place: u32,
-    content: [u8; 8],
-}
-
-fn hash<const N: usize>(bytes: &[u8]) -> [u8; N] {
-    let digest = Sha256::digest(bytes);
-    std::array::from_fn(|at| digest[at])
-}
-
-impl Seen {
-    fn id(kind: Kind, name: &str) -> [u8; 12] {
-        hash(&[&[kind as u8], name.as_bytes()].concat())
-    }
-
-    fn first_place(&self, kind: Kind, name: &str) -> Option<u32> {
-        self.0.get(&Self::id(kind, name)).map(|first| first.place)
-    }
-
-    /// Says whether the row is the first for its record. The error is the place of one that differs.
-    fn note(&mut self, kind: Kind, fields: &Fields, place: u32) -> Result<bool, u32> {
-        let (name, content) = (kind.id(fields), hash(&serde_json::to_vec(fields).unwrap_or_default()));
-        match self.0.entry(Self::id(kind, &name)) {
-            // Its own error will say what is wrong with the name.
-            _ if name.is_empty() => Ok(true),
-            Entry::Vacant(vacant) => {
-                vacant.insert(First { place, content });
-                Ok(true)
-            }
-            Entry::Occupied(first) if first.get().content == content => Ok(false),
-            Entry::Occupied(first) => Err(first.get().place),
-        }
-    }
-}
-
 pub struct Import<'a> {
     input: &'a Input,
     registry: &'a Registry,
@@ -134,14 +95,22 @@ impl<'a> Import<'a> {
             1 => bail!("1 row is bad; nothing was written"),
             count => bail!("{count} rows are bad; nothing was written"),
         }
-        let rows = |counts: &Counts| counts.added + counts.updated + counts.unchanged;
         let present: Vec<_> =
-            [Kind::Consumer, Kind::Token].into_iter().filter(|kind| rows(self.report.of(*kind)) > 0).collect();
+            [Kind::Consumer, Kind::Token].into_iter().filter(|kind| self.report.of(*kind).rows() > 0).collect();
         if options.prune && present.is_empty() {
             bail!("the input has no records, and --prune will not empty a store");
         }
+        let applied = self.apply(&present, options).await;
+        if !options.dry_run {
+            let detail = if applied.is_ok() { self.report.to_string() } else { "cut short".into() };
+            self.registry.audit_bulk("import", &detail);
+        }
+        applied.map(|()| self.report)
+    }
+
+    async fn apply(&mut self, present: &[Kind], options: Options) -> anyhow::Result<()> {
         // Consumers first, so that no token is ever without its own.
-        for &kind in &present {
+        for &kind in present {
             let counts = self.report.of(kind);
             if !options.dry_run && counts.added + counts.updated > 0 {
                 self.write(kind).await?;
@@ -149,12 +118,9 @@ impl<'a> Import<'a> {
         }
         if options.prune {
             self.observer.stage("pruning", None);
-            self.prune(&present, options.dry_run).await?;
+            self.prune(present, options.dry_run).await?;
         }
-        if !options.dry_run {
-            self.registry.audit_bulk("import", &self.report.to_string());
-        }
-        Ok(self.report)
+        Ok(())
     }
 
     fn bad_row(&mut self, place: u32, cause: &str) {
@@ -215,8 +181,7 @@ impl<'a> Import<'a> {
         options: Options,
     ) -> anyhow::Result<()> {
         awaiting.retain(|key, _| self.seen.first_place(Kind::Consumer, key).is_none());
-        let Counts { added, updated, unchanged, .. } = self.report.consumers;
-        let others_are_pruned = options.prune && added + updated + unchanged > 0;
+        let others_are_pruned = options.prune && self.report.consumers.rows() > 0;
         let keys: Vec<_> = awaiting.keys().cloned().collect();
         let mut stored = HashSet::new();
         for page in keys.chunks(PAGE).filter(|_| !others_are_pruned) {
@@ -232,9 +197,9 @@ impl<'a> Import<'a> {
     }
 
     async fn write(&mut self, kind: Kind) -> anyhow::Result<()> {
-        let Counts { added, updated, unchanged, .. } = std::mem::take(self.report.of(kind));
+        let total = std::mem::take(self.report.of(kind)).rows();
         let name = if kind == Kind::Consumer { "writing consumers" } else { "writing tokens" };
-        self.observer.stage(name, Some(added + updated + unchanged));
+        self.observer.stage(name, Some(total));
         let (input, seen) = (self.input, &self.seen);
         let mut rows = input.rows()?.filter_map(|row| match row {
             Ok(Row { place, record: Ok((own, fields)) }) => {
@@ -266,6 +231,11 @@ fn changed(input: &Input, place: u32, cause: &str) -> anyhow::Error {
 }
 
 impl Counts {
+    /// How many records the input has.
+    pub fn rows(&self) -> u64 {
+        self.added + self.updated + self.unchanged
+    }
+
     fn count(&mut self, change: Change) {
         *match change {
             Change::Added => &mut self.added,

@@ -56,11 +56,18 @@ impl Table {
     ) -> anyhow::Result<Self> {
         let headings: Vec<_> = cells.iter().map(|cell| cell.text.trim().to_owned()).collect();
         let columns: Vec<_> = headings.iter().map(|heading| columns::meaning(kind, heading)).collect();
+        let line = skipped + 1;
+        if kind == Kind::Consumer && columns::may_be_tokens(&headings) {
+            bail!(
+                "line {line}: these could be consumers or tokens, which is ambiguous; rename the column `key` to \
+                 `consumer_key` or to `token`"
+            );
+        }
         for (at, column) in columns.iter().enumerate() {
             if let (Some(Column::Field(field)), Some(earlier)) =
                 (column, columns[..at].iter().position(|other| other == column))
             {
-                let (line, first, second) = (skipped + 1, &headings[earlier], &headings[at]);
+                let (first, second) = (&headings[earlier], &headings[at]);
                 bail!(
                     "line {line}: the columns {first:?} and {second:?} both mean `{field}`, which is ambiguous; rename or remove one"
                 );
@@ -96,15 +103,31 @@ impl Table {
         std::iter::from_fn(move || next().transpose())
     }
 
-    /// A blank row, the header (again, where files were joined), or the rule that SQL tools draw under it.
+    /// A blank row, the header (again, where files were joined), or the rule and the count that SQL tools add.
     fn is_no_record(&self, cells: &[Cell]) -> bool {
         let texts = || {
             cells.iter().map(|cell| cell.text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}\u{1a}".contains(c)))
         };
-        texts().eq(&self.headings) || texts().all(|text| text.chars().all(|c| c == '-' || c == '+'))
+        texts().eq(&self.headings)
+            || texts().all(|text| text.chars().all(|c| c == '-' || c == '+'))
+            || matches!(cells, [only] if is_row_count(only.text.trim()))
+    }
+
+    /// Read as a record, it would be a consumer whose secret is the word "secret".
+    fn is_another_header(cells: &[Cell]) -> bool {
+        let texts = cells.iter().map(|cell| cell.text.as_str()).filter(|text| !text.is_empty());
+        let is_heading =
+            |text| [Kind::Consumer, Kind::Token].into_iter().any(|kind| columns::meaning(kind, text).is_some());
+        // The first test is the cheap one, and nearly every row fails it.
+        texts.clone().all(|text| !text.contains(|c: char| c.is_ascii_digit()))
+            && texts.clone().all(is_heading)
+            && columns::kind_of(texts).is_some()
     }
 
     fn fields(&self, cells: &[Cell]) -> Result<Fields, String> {
+        if Self::is_another_header(cells) {
+            return Err("this is a second header, unlike the first; import each table by itself".into());
+        }
         let (count, expected) =
             (cells.len(), self.headings.iter().rposition(|heading| !heading.is_empty()).map_or(0, |last| last + 1));
         if cells.iter().skip(expected).any(|cell| !cell.text.trim().is_empty()) {
@@ -126,12 +149,11 @@ impl Table {
                 None => {}
             }
         }
-        let lacks = |field| fields.get(field).is_none_or(Value::is_null);
         match (self.kind, ended) {
             (Kind::Consumer, Some(true)) => _ = fields.insert("status".into(), "suspended".into()),
-            (Kind::Consumer, Some(false)) if lacks("status") => _ = fields.insert("status".into(), "active".into()),
+            (Kind::Consumer, Some(false)) => _ = fields.insert("status".into(), "active".into()),
             // The file does not say when. A fixed time keeps the row the same at each reading.
-            (Kind::Token, Some(true)) if lacks("revoked_at") => {
+            (Kind::Token, Some(true)) if fields.get("revoked_at").is_none_or(Value::is_null) => {
                 _ = fields.insert("revoked_at".into(), "1970-01-01".into())
             }
             _ => {}
@@ -142,6 +164,16 @@ impl Table {
 
 fn is_padded(cell: &Cell) -> bool {
     !cell.quoted && !cell.text.trim().is_empty() && cell.text.trim() != cell.text
+}
+
+fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// `(3 rows)` from psql, or `(3 rows affected)` from sqlcmd.
+fn is_row_count(text: &str) -> bool {
+    let parts = text.strip_prefix('(').and_then(|text| text.split_once(' '));
+    parts.is_some_and(|(count, words)| is_digits(count) && words.starts_with("row") && words.ends_with(')'))
 }
 
 /// How databases write "no value". Taken as text, it would be a secret that anyone can guess.
@@ -162,6 +194,10 @@ fn value(field: &str, cell: &Cell, padded: bool) -> Result<Value, &'static str> 
         Err("it holds a line break; is a quote not closed?")
     } else if is_exact && is_rounded(text) {
         Err("a spreadsheet has rounded this to scientific notation, and its digits are lost; export the column as text")
+    } else if is_exact && !cell.quoted && is_whole_with_point(text) {
+        Err(
+            "a whole number seems to have gained a decimal point; export the column as text, or put the value in quotes",
+        )
     } else if is_exact && matches!(text, "#N/A" | "#NAME?" | "#REF!" | "#VALUE!" | "#ERROR!") {
         Err("this is a spreadsheet's error in place of a value; export the column as text")
     } else {
@@ -171,9 +207,14 @@ fn value(field: &str, cell: &Cell, padded: bool) -> Result<Value, &'static str> 
 
 /// `1.23457E+11`
 fn is_rounded(text: &str) -> bool {
-    let is_digits = |digits: &str| !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
     text.split_once("E+")
+        .or_else(|| text.split_once("e+"))
         .is_some_and(|(mantissa, exponent)| is_digits(exponent) && mantissa.splitn(2, ['.', ',']).all(is_digits))
+}
+
+/// `1001.0`, as pandas writes a column of ids that has a gap.
+fn is_whole_with_point(text: &str) -> bool {
+    text.split_once('.').is_some_and(|(whole, zeros)| is_digits(whole) && matches!(zeros, "0" | "00"))
 }
 
 /// None where the cell says nothing.
@@ -181,10 +222,11 @@ fn has_ended(column: Column, cell: &Cell) -> Result<Option<bool>, &'static str> 
     let text = cell.text.trim();
     let yes = match text.to_lowercase().as_str() {
         _ if is_null(text) || text.starts_with("0000-00-00") => return Ok(None),
-        "true" | "t" | "yes" | "y" | "1" => true,
-        "false" | "f" | "no" | "n" | "0" => false,
         "active" | "enabled" | "valid" => return Ok(Some(false)),
         "revoked" | "disabled" | "inactive" | "suspended" | "expired" | "deleted" => return Ok(Some(true)),
+        _ if column == Column::Status => return Err("expected a word such as active, suspended or revoked"),
+        "true" | "t" | "yes" | "y" | "1" => true,
+        "false" | "f" | "no" | "n" | "0" => false,
         date if column == Column::Ended && date.len() >= 8 && date.starts_with(|c: char| c.is_ascii_digit()) => true,
         _ => return Err("expected true or false"),
     };

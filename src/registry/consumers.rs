@@ -86,12 +86,16 @@ impl Registry {
         Ok(consumer)
     }
 
-    pub async fn set_status(&self, key: &str, status: Status) -> Result<Consumer> {
+    async fn store_status(&self, key: &str, status: Status) -> Result<Consumer> {
         let set = |stored: &mut StoredConsumer| {
             stored.consumer.status = status;
             Ok(())
         };
-        let consumer = self.edit_consumer(key, set).await?;
+        self.edit_consumer(key, set).await
+    }
+
+    pub async fn set_status(&self, key: &str, status: Status) -> Result<Consumer> {
+        let consumer = self.store_status(key, status).await?;
         self.audit(if status == Status::Active { "consumer.resume" } else { "consumer.suspend" }, key, None, None);
         Ok(consumer)
     }
@@ -115,7 +119,7 @@ impl Registry {
     /// Removes the consumer and its tokens. It is suspended first and deleted last, so a removal that
     /// is cut short lets nobody in, and can be run again.
     pub async fn remove_consumer(&self, key: &str) -> Result<()> {
-        self.set_status(key, Status::Suspended).await?;
+        self.store_status(key, Status::Suspended).await?;
         let mut tokens = self.all_tokens(TokenFilter { consumer: Some(key.to_owned()), user: None });
         while let Some(page) = tokens.next().await? {
             self.delete_tokens(&page).await?;

@@ -150,7 +150,7 @@ pub(super) fn time(value: &Value) -> Read<Option<Timestamp>> {
     if written.is_empty() || written.starts_with("0000-00-00") {
         return Ok(None);
     }
-    let time = unix_time(written).or_else(|| calendar_time(written)).ok_or_else(|| {
+    let time = unix_time(written).or_else(|| calendar_time(&with_month_as_number(written))).ok_or_else(|| {
         let hint = if written.contains(['/', '.']) { " (the order of day and month is not guessed)" } else { "" };
         format!(
             "cannot read {:?} as a time{hint}; write 2027-01-31T12:00:00Z, 2027-01-31 12:00:00 or Unix time",
@@ -176,6 +176,20 @@ fn unix_time(text: &str) -> Option<Timestamp> {
         13 => Timestamp::from_millisecond(whole.parse().ok()?).ok(),
         _ => None,
     }
+}
+
+/// A month's name leaves no doubt about the order either. A year of two digits does.
+fn with_month_as_number(text: &str) -> String {
+    let with_month = |(end, _)| {
+        let (date, rest) = text.split_at(end);
+        let formats = ["%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y"];
+        let date = formats.iter().find_map(|format| civil::Date::strptime(format, date).ok());
+        date.filter(|date| date.year() >= 1000).map(|date| format!("{date}{rest}"))
+    };
+    if !text.chars().take(5).any(|c| c.is_ascii_alphabetic()) {
+        return text.to_owned();
+    }
+    text.match_indices(' ').take(3).chain([(text.len(), "")]).find_map(with_month).unwrap_or_else(|| text.to_owned())
 }
 
 fn calendar_time(text: &str) -> Option<Timestamp> {
