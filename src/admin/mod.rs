@@ -76,6 +76,10 @@ async fn guard(State(admin): Shared, request: Request, next: Next) -> Response {
             Problem::new(StatusCode::UNAUTHORIZED, "send `Authorization: Bearer` and the value of `admin.token`");
         return ([(header::WWW_AUTHENTICATE, "Bearer")], problem).into_response();
     }
+    // Passed over, `rotate?grace=1h` would end the old secret at once.
+    if !request.method().is_safe() && request.uri().query().is_some_and(|query| !query.is_empty()) {
+        return Problem::new(StatusCode::BAD_REQUEST, "only GET takes a query; see /v1/openapi.json").into_response();
+    }
     let mut response = next.run(request).await;
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
