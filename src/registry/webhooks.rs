@@ -17,6 +17,8 @@ use crate::{
 
 /// After this the store forgets a webhook that never got through.
 const LIFETIME: Duration = Duration::from_secs(3 * 86_400);
+/// A replica that loses a claim leaves an entry behind, which must not hide those after it.
+const ROOM_FOR_STRAYS: usize = 100;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Webhook {
@@ -66,17 +68,20 @@ impl Registry {
     /// Takes up to `limit` webhooks that are due, and keeps other replicas off them for `lease`.
     pub async fn claim_webhooks(&self, limit: usize, lease: Duration) -> Result<Vec<Webhook>> {
         let (mut claimed, now) = (Vec::new(), Time::now());
-        for entry in self.store.list(&Key::webhooks(), "", limit, self.deadline()).await? {
+        for entry in self.store.list(&Key::webhooks(), "", limit + ROOM_FOR_STRAYS, self.deadline()).await? {
             let (due, id) = entry.split_once(':').unwrap_or_default();
-            if due.parse().is_ok_and(|due: u64| due > now.0) {
+            let due = Time(due.parse().unwrap_or_default());
+            if due > now || claimed.len() == limit {
                 break;
             }
-            match self.read::<Webhook>(&Key::webhook(id)).await?.filter(|(webhook, _)| webhook.entry() == entry) {
-                Some((webhook, revision)) => {
+            match self.read::<Webhook>(&Key::webhook(id)).await? {
+                Some((webhook, revision)) if webhook.entry() == entry => {
                     let attempted = Webhook { attempts: webhook.attempts + 1, ..webhook };
                     claimed.extend(self.move_webhook(attempted, revision, now.after(lease)).await?);
                 }
-                None => self.store.write(vec![Write::Unlink(Key::webhooks(), entry)], self.deadline()).await?,
+                // An entry is written before its record is moved, and that move may still be under way.
+                Some(_) if now < due.after(lease) => {}
+                _ => self.store.write(vec![Write::Unlink(Key::webhooks(), entry)], self.deadline()).await?,
             }
         }
         Ok(claimed)
