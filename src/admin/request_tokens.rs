@@ -89,7 +89,7 @@ pub(super) struct Deny {
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Decision {
-    /// Null after a denial.
+    /// Null after a denial, and in the dance from before 1.0a.
     verifier: Option<String>,
     /// Where to send the browser. Null where there is no callback: show the verifier as a PIN.
     redirect_to: Option<String>,

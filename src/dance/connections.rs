@@ -3,10 +3,9 @@
 use askama::Template;
 use bytes::Bytes;
 use http::{Method, Response, StatusCode};
-use jiff::Timestamp;
 
 use super::{
-    Context, Dance, csrf, field,
+    Context, Dance, csrf, display, field,
     pages::{self, Brand, Trouble},
 };
 use crate::{
@@ -26,12 +25,6 @@ struct Connections<'a> {
     just_removed: bool,
     action: &'a str,
     csrf_token: String,
-}
-
-impl Connections<'_> {
-    fn date(time: &Timestamp) -> String {
-        time.strftime("%-d %B %Y").to_string()
-    }
 }
 
 impl Dance {

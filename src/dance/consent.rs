@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 
 use super::{
-    Context, Dance, csrf, field,
+    Context, Dance, csrf, display, field,
     identify::User,
     pages::{self, Brand, Message, Trouble},
 };
@@ -22,8 +22,9 @@ use crate::{
 #[template(path = "consent.html")]
 struct Consent<'a> {
     brand: Brand<'a>,
-    consumer: &'a Consumer,
-    user: &'a str,
+    application: String,
+    website: Option<&'a str>,
+    user: String,
     scopes: Vec<String>,
     /// Each choice's form value and its words.
     lifetimes: Vec<(String, String)>,
@@ -56,7 +57,8 @@ impl Dance {
         match token.standing(Time::now()) {
             _ if consumer.status == Status::Suspended => return Err(Refusal::ConsumerSuspended.into()),
             Unusable::Pending => {}
-            Unusable::Approved if is_post => {}
+            // It may be a double click.
+            Unusable::Approved | Unusable::Denied if is_post => {}
             unusable => return Err(Refusal::RequestToken(unusable).into()),
         }
 
@@ -79,14 +81,15 @@ impl Dance {
         let prefix = request.arrival.public_origin(cx.config).prefix;
         let page = Consent {
             brand: self.brand(),
-            consumer: &visit.consumer,
-            user: &user.name,
+            application: display::name(visit.consumer.title()),
+            website: visit.consumer.website.as_deref(),
+            user: display::name(&user.name),
             scopes: visit.token.scopes.iter().map(|scope| self.describe(scope)).collect(),
             lifetimes: self
                 .settings
                 .access_lifetimes
                 .iter()
-                .map(|lifetime| (form_value(*lifetime), in_words(*lifetime)))
+                .map(|lifetime| (form_value(*lifetime), display::lifetime(*lifetime)))
                 .collect(),
             destination: visit.token.callback.as_ref().or(visit.late_callback.as_ref()).and_then(Callback::destination),
             unverified: visit.token.callback.is_none(),
@@ -124,18 +127,21 @@ impl Dance {
         let allowing = approval.is_some();
         let token = match cx.registry.decide(&visit.token.token, approval).await {
             // After a double click the browser shows only the second answer.
-            Err(error @ registry::Error::Unusable(Unusable::Approved)) if allowing => {
+            Err(error @ registry::Error::Unusable(Unusable::Approved | Unusable::Denied)) => {
                 let token = cx.registry.request_token(visit.token.token.as_bytes()).await?;
-                let is_theirs = matches!(&token.stage, Stage::Approved { approval, .. } if approval.user == user.id);
-                if is_theirs { token } else { return Err(error.into()) }
+                match &token.stage {
+                    Stage::Approved { approval, .. } if allowing && approval.user == user.id => token,
+                    Stage::Denied if !allowing => token,
+                    _ => return Err(error.into()),
+                }
             }
             decided => decided?,
         };
         if let Some(callback) = token.redirect(visit.late_callback.as_ref()) {
             return pages::redirect(StatusCode::SEE_OTHER, &callback);
         }
-        let application = visit.consumer.title();
-        let pin = token.verifier().filter(|_| token.callback.is_some());
+        let application = format!("\u{2068}{}\u{2069}", display::name(visit.consumer.title()));
+        let pin = token.verifier();
         let (title, text) = match (allowing, pin) {
             (true, Some(_)) => {
                 ("Almost done", format!("Go back to {application} and type this PIN. Give it to nobody else."))
@@ -152,12 +158,4 @@ impl Dance {
 
 fn form_value(lifetime: Option<Duration>) -> String {
     lifetime.map_or_else(|| "unlimited".into(), |lifetime| lifetime.as_secs().to_string())
-}
-
-/// Follows "Access lasts".
-fn in_words(lifetime: Option<Duration>) -> String {
-    let Some(seconds) = lifetime.map(|lifetime| lifetime.as_secs()) else { return "until you remove it".into() };
-    let units = [(365 * 86_400, "year"), (86_400, "day"), (3600, "hour"), (60, "minute")];
-    let (size, unit) = units.into_iter().find(|(size, _)| seconds % size == 0).unwrap_or((1, "second"));
-    format!("for {} {unit}{}", seconds / size, if seconds == size { "" } else { "s" })
 }

@@ -39,6 +39,7 @@ impl Dance {
                 None => (None, None),
             },
         };
+        let name = name.filter(|name| !name.trim().is_empty());
         Ok(id.and_then(|id| checked_name(&id).ok()).map(|id| User { name: name.unwrap_or_else(|| id.clone()), id }))
     }
 
@@ -58,7 +59,8 @@ impl Dance {
         }
         let outbound = Outbound::new(Method::GET, target.clone(), headers, Bytes::new()).on_behalf_of(&request.arrival);
         let (head, body) = backend.send(cx.worker, outbound).await?.into_parts();
-        if head.status.is_server_error() {
+        // These say nothing of the user, who would be sent to sign in again and again.
+        if head.status.is_server_error() || head.status == StatusCode::TOO_MANY_REQUESTS {
             return Err(Failure::Unreachable(format!("the session URL answered {}", head.status)).into());
         }
         let body = Limited::new(body, MAX_REPLY_BYTES).collect().await;

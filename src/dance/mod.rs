@@ -4,6 +4,7 @@
 mod connections;
 mod consent;
 mod csrf;
+mod display;
 mod identify;
 mod pages;
 mod tokens;

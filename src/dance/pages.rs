@@ -129,9 +129,11 @@ impl Dance {
                 Refusal::RequestToken(Unusable::Expired) => {
                     (StatusCode::BAD_REQUEST, "This request has expired", START_AGAIN)
                 }
-                Refusal::RequestToken(_) => {
-                    (StatusCode::BAD_REQUEST, "This request has already been answered", START_AGAIN)
-                }
+                Refusal::RequestToken(_) => (
+                    StatusCode::BAD_REQUEST,
+                    "This request has already been answered",
+                    "If the application is not connected yet, go back to it and start again.",
+                ),
                 Refusal::ConsumerSuspended | Refusal::ConsumerUnknown => (
                     StatusCode::FORBIDDEN,
                     "This application is not available",

@@ -14,7 +14,7 @@ use crate::{
         Quirk, Signed,
         encoding::{self, Plus},
     },
-    registry::{Callback, Consumer, RequestToken},
+    registry::{Callback, Consumer, RequestToken, Unusable},
     store::Admission,
     text,
 };
@@ -66,12 +66,13 @@ impl Dance {
             Ok(token) => token,
             Err(error) => return Err(self.consumer(cx, &signed, witness).await.err().unwrap_or(error.into())),
         };
-        self.authenticate(cx, request, &signed, Some(&token), witness, |_| Ok(())).await?;
+        let may_go_unverified = |consumer: &Consumer| {
+            let allowed = token.callback.is_some() || consumer.quirks.contains(&Quirk::OAuth10);
+            allowed.then_some(()).ok_or(Refusal::RequestTokenUnknown)
+        };
+        self.authenticate(cx, request, &signed, Some(&token), witness, may_go_unverified).await?;
         let verifier = signed.values("oauth_verifier").next().filter(|verifier| !verifier.is_empty());
-        if verifier.is_none()
-            && token.callback.is_some()
-            && token.standing(Time::now()) == crate::registry::Unusable::Approved
-        {
+        if verifier.is_none() && token.callback.is_some() && token.standing(Time::now()) == Unusable::Approved {
             return Err(Refusal::Absent("oauth_verifier".into()));
         }
         let access = cx.registry.exchange(&token.token, verifier.as_deref()).await?;

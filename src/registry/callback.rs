@@ -68,11 +68,9 @@ impl Callback {
             || place(self).is_some_and(|own| registered.iter().filter_map(place).any(|other| other == own))
     }
 
-    /// Where it leads, in a word, for the consent page.
+    /// The web site that it leads to, for the consent page. An app's scheme would tell a user nothing.
     pub fn destination(&self) -> Option<String> {
-        let url = self.url()?;
-        let host = url.host_str().filter(|_| matches!(url.scheme(), "http" | "https"));
-        Some(host.map_or_else(|| format!("{}:", url.scheme()), str::to_owned))
+        self.url().filter(|url| matches!(url.scheme(), "http" | "https"))?.host_str().map(str::to_owned)
     }
 
     /// The URL with `pairs` added to its query. It is written from the parsed form, which is what

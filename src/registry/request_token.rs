@@ -96,8 +96,10 @@ impl RequestToken {
         }
     }
 
+    /// What the application needs for the exchange, once the user has approved.
     pub fn verifier(&self) -> Option<&Secret> {
-        if let Stage::Approved { verifier, .. } = &self.stage { Some(verifier) } else { None }
+        let Stage::Approved { verifier, .. } = &self.stage else { return None };
+        self.callback.is_some().then_some(verifier)
     }
 
     /// Where the user goes once they have answered; none where the application has no callback.
@@ -105,8 +107,8 @@ impl RequestToken {
     pub fn redirect(&self, late_callback: Option<&Callback>) -> Option<String> {
         let token = ("oauth_token", self.token.as_str());
         let pairs = match self.verifier() {
-            Some(verifier) if self.callback.is_some() => vec![token, ("oauth_verifier", verifier.expose())],
-            Some(_) => vec![token],
+            Some(verifier) => vec![token, ("oauth_verifier", verifier.expose())],
+            None if matches!(self.stage, Stage::Approved { .. }) => vec![token],
             // Many client libraries look for Twitter's `denied`.
             None => vec![token, ("oauth_problem", "permission_denied"), ("denied", &self.token)],
         };
@@ -170,7 +172,8 @@ impl Registry {
     /// Trades an approved request token for an access token, once, whoever else tries at that moment.
     pub async fn exchange(&self, token: &str, offered: Option<&[u8]>) -> Result<Token> {
         let key = Key::request_token(token);
-        // A wrong guess is counted before it is answered, so guesses in parallel gain nothing.
+        // Every guess is a write, the right one too. Guesses in parallel thus take turns, and one
+        // that comes after the fifth wrong one gains nothing by having read the record earlier.
         let checked = self.modify(&key, |record: Option<RequestToken>| {
             let record = record.ok_or(NOT_FOUND)?;
             record.expect(Unusable::Approved)?;
@@ -178,7 +181,7 @@ impl Registry {
                 return Err(NOT_FOUND);
             };
             if record.callback.is_none() || offered.is_some_and(|offered| verifier.matches(offered.trim_ascii())) {
-                return Ok((Edit::Keep, Ok(access_token(record, approval))));
+                return Ok((record.clone().at(record.stage.clone()), Ok(access_token(record, approval))));
             }
             Ok(match MAX_WRONG_VERIFIERS.saturating_sub(wrong_verifiers + 1) {
                 0 => (record.at(Stage::Ended), Err(Unusable::Ended)),
