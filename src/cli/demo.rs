@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, Write},
-    net::SocketAddr,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     path::PathBuf,
 };
 
@@ -29,7 +29,13 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         "the demo writes its own configuration; to run yours, use `valetgate serve`"
     );
     let demo = Demo::prepare(args.listen).await?;
-    let greet = |addresses: Addresses| {
+    let greet = |mut addresses: Addresses| {
+        // A browser cannot go to 0.0.0.0.
+        match &mut addresses.gateway {
+            SocketAddr::V4(address) if address.ip().is_unspecified() => address.set_ip(Ipv4Addr::LOCALHOST),
+            SocketAddr::V6(address) if address.ip().is_unspecified() => address.set_ip(Ipv6Addr::LOCALHOST),
+            _ => {}
+        }
         demo.start_sites(addresses.gateway);
         if let Ok(text) = instructions(&demo, &addresses) {
             let _ = io::stdout().write_all(text.as_bytes());
@@ -42,6 +48,8 @@ fn instructions(demo: &Demo, addresses: &Addresses) -> anyhow::Result<String> {
     let gateway = format!("http://{}", addresses.gateway);
     let url = format!("{gateway}/users/alice/queue");
     let call = curl("GET", &url, &demo.authorization(&url)?, None);
+    // A refusal is easier to read as JSON, and ends with no line break.
+    let call = format!(r"{call} -H 'Accept: application/json' -w '\n'");
     let quoted = |path: &std::path::Path| shlex::try_quote(&path.to_string_lossy()).map(String::from);
     let (program, config) = (quoted(&std::env::current_exe()?)?, quoted(&demo.config_file())?);
     let admin = addresses.admin.map(|admin| format!("http://{admin}/metrics")).unwrap_or_default();
@@ -49,7 +57,7 @@ fn instructions(demo: &Demo, addresses: &Addresses) -> anyhow::Result<String> {
     let application = demo.application_url();
     Ok(format!(
         "
-valetgate is running at {gateway}, in front of a sample backend.
+valetgate is running at {gateway}, in front of a sample backend that has no OAuth code.
 Paste these into another terminal.
 
 1. A signed call goes through, and the backend shows the identity headers that it got:
@@ -60,9 +68,9 @@ Paste these into another terminal.
 
 {call}
 
-3. A burst meets the default plan's 4 a second, and gets 429:
+3. Ten calls at once meet the default plan's 4 a second, and the rest get 429:
 
-for i in 1 2 3 4 5 6 7 8 9 10; do {program} sign -c {config} --token {TOKEN} GET {url}; done | sh 2>/dev/null | grep HTTP/
+for i in 1 2 3 4 5 6 7 8 9 10; do {program} sign -c {config} --token {TOKEN} GET '{url}' | sh 2>/dev/null & done | grep -o 'HTTP/1.1 [0-9A-Za-z ]*' | sort
 
 4. To go through the three-legged dance, open the sample application in a browser:
 
@@ -73,6 +81,7 @@ To try a client of your own:
   consumer secret  {consumer_secret}
   token            {TOKEN}
   token secret     {token_secret}
+  token endpoints  {gateway}/oauth/request_token and /oauth/access_token (callback: oob)
   configuration    {config}
   metrics          {admin}
 

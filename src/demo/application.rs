@@ -14,6 +14,7 @@ use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode, header};
 use http_body_util::BodyExt;
 use quick_cache::sync::Cache;
+use serde_json::Value;
 
 use super::{brand, cookie, page, sign};
 use crate::{
@@ -108,7 +109,8 @@ async fn home(State(application): State<Arc<Application>>, headers: HeaderMap) -
     let token = application.session(&headers).map(|(_, token)| token);
     let Some(user) = token.as_ref().and_then(|token| token.get("user_id")) else { return application.page(None, None) };
     let call = application.call(Method::GET, &format!("/users/{}/queue", encode(user)), token.as_ref(), &[]).await;
-    application.or_notice(call.map(|call| application.page(None, Some(call))))
+    let indented = |body: String| serde_json::from_str::<Value>(&body).map_or(body, |json| format!("{json:#}"));
+    application.or_notice(call.map(|(status, body)| application.page(None, Some((status, indented(body))))))
 }
 
 async fn connect(State(application): State<Arc<Application>>) -> Response {

@@ -77,7 +77,7 @@ impl Demo {
         let fields = |record: Value| serde_json::from_value(record);
         let site = self.application_url();
         let consumers = [
-            json!({ "key": CONSUMER_KEY, "secret": self.consumer_secret, "name": "Command line" }),
+            json!({ "key": CONSUMER_KEY, "secret": self.consumer_secret, "name": "The printed commands" }),
             json!({
                 "key": application::KEY, "secret": self.application_secret, "name": application::NAME, "website": site,
                 "callbacks": [format!("{site}callback")],

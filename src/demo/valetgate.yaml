@@ -5,6 +5,7 @@ admin:
 oauth:
   timestamp_window: 12h  # so that the printed commands stay good; the default is 5m
 log:
+  access: false  # it would scroll the printed commands away
   level: warn
   format: text
 routes:
