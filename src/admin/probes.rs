@@ -47,6 +47,7 @@ pub(super) async fn metrics(State(admin): Shared) -> impl IntoResponse {
     let metrics = &admin.gate.metrics;
     metrics.cached_callers.set(admin.gate.callers.count() as i64);
     metrics.buffered_bytes.set(admin.gate.budget.used() as i64);
+    metrics.set_certificate_expiry(admin.config.load().tls_expires);
     let text = metrics.encode().map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()));
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }

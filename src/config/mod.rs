@@ -10,6 +10,7 @@ mod sections;
 mod store;
 mod tls;
 pub mod values;
+mod yaml;
 
 #[cfg(test)]
 mod tests;
@@ -41,6 +42,8 @@ pub struct Config {
     pub public_urls: Vec<Origin>,
     pub trusted_proxies: Vec<IpNet>,
     pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// When the certificate of `tls` expires, in Unix time.
+    pub tls_expires: Option<u64>,
     pub workers: usize,
     pub admin: AdminConfig,
     pub store: StoreConfig,
@@ -54,6 +57,19 @@ pub struct Config {
     pub plans: Plans,
     pub routes: Vec<Route>,
     pub dance: Option<DanceConfig>,
+}
+
+impl Config {
+    /// What is valid but can hardly be meant: a route that is never reached checks nothing.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.routes.iter().enumerate().filter_map(|(at, route)| {
+            let first = self.routes[..at].iter().position(|earlier| earlier.covers(route))?;
+            Some(format!(
+                "routes[{at}] ({}) is never reached: routes[{first}] ({}) comes first and takes all of its requests",
+                route.name, self.routes[first].name
+            ))
+        })
+    }
 }
 
 /// Where a configuration comes from: a file, flags that override it, or both.
@@ -99,10 +115,7 @@ impl Source {
             (Some(file), None) => format!("{}: ", file.display()),
             (None, _) => String::new(),
         };
-        let tree = serde_yaml::from_str::<Value>(text).and_then(|mut tree| tree.apply_merge().map(|()| tree));
-        let tree = tree.map_err(|error| {
-            Invalid(vec![format!("{}not valid YAML: {error}", place(error.location().map(|at| at.line())))])
-        })?;
+        let tree = yaml::parse(text).map_err(|(line, cause)| Invalid(vec![place(line) + &cause]))?;
         let reader = Reader::new(self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")));
         let config = self.read(&reader.root(&tree));
         files.extend(reader.files.take());
@@ -150,10 +163,12 @@ impl Source {
             values::positive(text).ok().filter(|&count| count <= 1024).ok_or("expected a whole number from 1 to 1024")
         };
         let listen = root.read("listen", values::listen_address);
+        let (tls, tls_expires) = root.get("tls").and_then(tls::server).unzip();
         Config {
             listen: self.listen.or(listen).unwrap_or(([127, 0, 0, 1], 8080).into()),
             public_urls: root.list("public_url", str::parse),
-            tls: root.get("tls").and_then(tls::server),
+            tls,
+            tls_expires: tls_expires.flatten(),
             workers: root.read("workers", workers).unwrap_or_else(cpus),
             admin: AdminConfig::read(&root),
             store: StoreConfig { location: self.store.clone().unwrap_or(store.location), ..store },

@@ -32,6 +32,12 @@ impl Pattern {
         &self.segments
     }
 
+    /// Whether every path under `other` is under this one.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        let takes = |(own, it): (&Segment, &Segment)| !matches!(own, Segment::Literal { .. }) || own == it;
+        self.segments.len() <= other.segments.len() && self.segments.iter().zip(&other.segments).all(takes)
+    }
+
     pub fn binds_user(&self) -> bool {
         self.segments.contains(&Segment::User)
     }

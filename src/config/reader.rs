@@ -55,6 +55,10 @@ impl<'a> Reader<'a> {
                     .map_err(|cause| format!("{file}: {cause}"))?
                     .trim_end_matches(['\r', '\n'])
                     .to_owned(),
+                // What is no name may be part of a password, or a shell's `${NAME:-default}`.
+                None if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') => {
+                    return Err("expected ${NAME} or ${file:PATH}; write $${ for the text itself".into());
+                }
                 None => std::env::var(name).map_err(|_| format!("the environment variable {name} is not set"))?,
             };
             expanded.extend([before, &value]);
@@ -101,9 +105,8 @@ impl<'a> Node<'a> {
     pub fn text(&self) -> Option<String> {
         match self.value {
             Value::String(text) => self.check(self.reader.expand(text)),
-            Value::Number(number) => Some(number.to_string()),
-            Value::Bool(flag) => Some(flag.to_string()),
             Value::Null => self.fail("a value is missing"),
+            Value::Tagged(_) => self.fail("a value that begins with ! must stand in quotes"),
             _ => self.fail("expected a single value, not a list or a section"),
         }
     }
@@ -139,7 +142,7 @@ impl<'a> Node<'a> {
     /// The entries of a mapping whose keys the operator chooses.
     pub fn entries(&self) -> Vec<(String, Self)> {
         let entry = |(key, value): (&Value, &'a Value)| {
-            let key = key_text(key).or_else(|| self.fail("a key must be plain text"))?;
+            let key = key.as_str().or_else(|| self.fail("a key must be plain text"))?.to_owned();
             Some((key.clone(), self.child(Step::Key(key), value)))
         };
         match self.value {
@@ -157,14 +160,6 @@ impl<'a> Node<'a> {
             node.reject(format_args!("unknown key; did you mean `{nearest}`?"));
         }
         Section { node: self.clone(), entries, known }
-    }
-}
-
-pub(super) fn key_text(key: &Value) -> Option<String> {
-    match key {
-        Value::String(text) => Some(text.clone()),
-        Value::Number(number) => Some(number.to_string()),
-        _ => None,
     }
 }
 
@@ -195,7 +190,7 @@ impl<'a> Section<'a> {
     }
 
     pub fn flag(&self, key: &str) -> Option<bool> {
-        self.read(key, |text| text.parse().map_err(|_| "expected true or false"))
+        self.read(key, |text| text.to_ascii_lowercase().parse().map_err(|_| "expected true or false"))
     }
 
     /// One value or a list; none where the key is absent.

@@ -141,6 +141,20 @@ impl Route {
             path,
         })
     }
+
+    /// Whether this route takes every request that `other` would.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        fn all_among<T>(ours: &[T], theirs: &[T], takes: impl Fn(&T, &T) -> bool) -> bool {
+            ours.is_empty() || !theirs.is_empty() && theirs.iter().all(|it| ours.iter().any(|own| takes(own, it)))
+        }
+        let takes_host = |own: &String, host: &String| match own.strip_prefix('*') {
+            Some(suffix) => host.ends_with(suffix),
+            None => own == host,
+        };
+        self.path.covers(&other.path)
+            && all_among(&self.hosts, &other.hosts, takes_host)
+            && all_among(&self.methods, &other.methods, |own, it| own == it || own == Method::GET && it == Method::HEAD)
+    }
 }
 
 fn upstream(section: &Section<'_>) -> Option<Upstream> {
@@ -169,7 +183,7 @@ fn method(text: &str) -> Result<Method, &'static str> {
 
 /// `true` strips all of the route's path; a path strips that much of its beginning.
 fn strip_segments(text: &str, path: &Pattern) -> Result<usize, &'static str> {
-    match (text, text.parse::<Pattern>()) {
+    match (text.to_ascii_lowercase().as_str(), text.parse::<Pattern>()) {
         ("true", _) => Ok(path.segments().len()),
         ("false", _) => Ok(0),
         (_, Ok(prefix)) if path.segments().starts_with(prefix.segments()) => Ok(prefix.segments().len()),

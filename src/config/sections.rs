@@ -19,9 +19,11 @@ impl AdminConfig {
 
     pub(super) fn read(root: &Section<'_>) -> Self {
         let section = root.section("admin", &["listen", "token"]);
+        // As a Secret made with `echo` has it. No header could carry that line end.
+        let token = |text: &str| values::non_empty(text.trim());
         Self {
             listen: section.read("listen", values::listen_address),
-            token: section.read("token", values::non_empty).map(Secret::from),
+            token: section.read("token", token).map(Secret::from),
         }
     }
 }

@@ -103,3 +103,58 @@ fn a_bad_url_is_not_repeated_since_it_may_hold_a_password() {
     let problems = problems(&format!("{ROUTE}store: {{ url: 'redis://:hunter2@host:port' }}"));
     assert!(problems[0].contains("store.url") && !problems[0].contains("hunter2"), "{problems:?}");
 }
+
+#[test]
+fn text_that_looks_like_a_number_stays_as_it_was_written() {
+    for written in ["007", "1e3", "1.10", "0x1F", "0o17", "+5", "-0", "True", ".inf"] {
+        let text = format!("{ROUTE}admin: {{ token: &a {written} }}\nstore: {{ <<: {{ password: *a }} }}");
+        let config = parse(&format!("{text}\nplans: {{ {written}: {{}} }}")).unwrap();
+        assert_eq!(config.admin.token.unwrap().expose(), written);
+        assert_eq!(config.store.login.password.unwrap().expose(), written);
+        assert!(config.plans.contains(written));
+    }
+}
+
+#[test]
+fn words_may_be_in_any_case_and_a_token_may_end_in_a_line_end() {
+    let text = "store: { on_outage: Local }\nlog: { access: FALSE }\nadmin: { token: \"abc\\n\" }";
+    let config = parse(&format!("{ROUTE}{text}")).unwrap();
+    assert!(config.store.on_outage == OnOutage::Local && !config.log.access);
+    assert_eq!(config.admin.token.unwrap().expose(), "abc");
+}
+
+#[test]
+fn a_slip_of_the_editor_is_named_with_its_line_and_without_the_value() {
+    for (text, line, expected) in [
+        ("admin:\n\ttoken: 12345", 3, "with a tab"),
+        ("listen:\u{a0}127.0.0.1:12345\nworkers: 1", 2, "no-break space"),
+        ("```", 2, "Markdown fence"),
+        ("admin: { token: ${A12345} }", 2, "must stand in quotes"),
+        ("admin:\n  token: 123456789012345678901234567890", 3, "must stand in quotes"),
+        ("admin:\n  token: !12345", 3, "must stand in quotes"),
+        ("admin:\n  token: ${TOKEN:-12345}", 3, "expected ${NAME} or ${file:PATH}"),
+    ] {
+        let problem = problems(&format!("{ROUTE}{text}")).join("\n");
+        assert!(problem.starts_with(&format!("etc/gate.yaml:{line}: ")), "{problem}");
+        assert!(problem.contains(expected) && !problem.contains("12345"), "{problem}");
+    }
+}
+
+#[test]
+fn a_route_that_an_earlier_one_covers_is_warned_of() {
+    for (first, second, covered) in [
+        ("path: /", "path: /admin", true),
+        ("path: /admin", "path: /", false),
+        ("path: /a", "path: /ab", false),
+        ("path: '/users/*'", "path: '/users/{user}/queue'", true),
+        ("path: /users/me", "path: '/users/{user}'", false),
+        ("path: /, methods: GET", "path: /, methods: HEAD", true),
+        ("path: /, methods: GET", "path: /, methods: [GET, PUT]", false),
+        ("path: /, methods: GET", "path: /a", false),
+        ("path: /, host: '*.example.com'", "path: /, host: a.example.com", true),
+        ("path: /, host: '*.example.com'", "path: /, host: example.com", false),
+    ] {
+        let text = format!("routes: [{{ upstream: 'http://a', {first} }}, {{ upstream: 'http://a', {second} }}]");
+        assert_eq!(parse(&text).unwrap().warnings().count(), usize::from(covered), "{text}");
+    }
+}

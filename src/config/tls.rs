@@ -6,7 +6,9 @@ use rustls::{
     ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, ServerConfig, WantsVerifier, WantsVersions,
     crypto::{CryptoProvider, aws_lc_rs},
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+    sign::CertifiedKey,
 };
+use x509_cert::der::Decode;
 
 use super::reader::{Node, Section};
 
@@ -59,16 +61,22 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     Arc::new(roots)
 });
 
-pub(super) fn server(node: &Node<'_>) -> Option<Arc<ServerConfig>> {
+/// With the Unix time at which the certificate expires.
+pub(super) fn server(node: &Node<'_>) -> Option<(Arc<ServerConfig>, Option<u64>)> {
     let (chain, key) = identity(&node.section(&["cert", "key"]))?;
+    let leaf = chain.first().and_then(|leaf| x509_cert::Certificate::from_der(leaf).ok());
+    let expires = leaf.map(|leaf| leaf.tbs_certificate().validity().not_after.to_unix_duration().as_secs());
     let config = builder(ServerConfig::builder_with_provider).with_no_client_auth().with_single_cert(chain, key);
     let mut config = node.check(config.map_err(mismatch))?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-    Some(Arc::new(config))
+    Some((Arc::new(config), expires))
 }
 
 fn mismatch(error: rustls::Error) -> String {
-    format!("the certificate and the key cannot be used together: {error}")
+    match error {
+        rustls::Error::InconsistentKeys(_) => "the key does not belong to the first certificate in `cert`".into(),
+        error => format!("the certificate and the key cannot be used: {error}"),
+    }
 }
 
 fn wants_identity(section: &Section<'_>) -> bool {
@@ -81,12 +89,16 @@ fn identity(section: &Section<'_>) -> Option<(Vec<CertificateDer<'static>>, Priv
         let key = PrivateKeyDer::from_pem_slice(&pem(node)?);
         node.check(key.map_err(|_| "the file holds no unencrypted PEM private key"))
     });
-    chain.zip(key)
+    let (chain, key) = chain.zip(key)?;
+    let pair = CertifiedKey::from_der(chain.clone(), key.clone_key(), &aws_lc_rs::default_provider());
+    section.node.check(pair.map_err(mismatch)).map(|_| (chain, key))
 }
 
 fn pem(node: &Node<'_>) -> Option<Vec<u8>> {
-    let text = crate::text::decode(&node.file()?).map_err(|_| "the file is not PEM text");
-    node.check(text).map(String::into_bytes)
+    let text = crate::text::decode(&node.file()?);
+    let text = node.check(text.map_err(|_| "the file is not PEM text; convert DER or PKCS #12 with openssl"))?;
+    // Text that was pasted out of a YAML file keeps its indentation.
+    Some(text.lines().flat_map(|line| [line.trim(), "\n"]).collect::<String>().into_bytes())
 }
 
 fn certificates(node: &Node<'_>) -> Option<Vec<CertificateDer<'static>>> {

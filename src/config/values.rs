@@ -76,7 +76,7 @@ pub(super) fn non_empty(text: &str) -> Result<String, &'static str> {
 /// One of a few fixed words.
 pub(super) fn choice<T: Copy>(choices: &'static [(&str, T)]) -> impl Fn(&str) -> Result<T, String> {
     move |text| {
-        choices.iter().find(|(name, _)| *name == text).map(|(_, value)| *value).ok_or_else(|| {
+        choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, value)| *value).ok_or_else(|| {
             format!("expected one of: {}", choices.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", "))
         })
     }

@@ -69,6 +69,8 @@ pub(super) async fn watch(
     admin: Arc<Admin>,
 ) {
     let metrics = &common.gate.metrics;
+    let warn_of = |config: &Config| config.warnings().for_each(|warning| tracing::warn!("{warning}"));
+    warn_of(&admin.config.load());
     loop {
         tokio::select! { _ = hangup.recv() => {}, () = files.changed() => {} }
         let loaded;
@@ -77,6 +79,7 @@ pub(super) async fn watch(
         match loaded {
             Ok(new) => {
                 let config = Arc::new(keeping_fixed(new, &admin.config.load()));
+                warn_of(&config);
                 common.codec.set_keys(&config.store.encryption_keys);
                 admin.store.reconfigure(&config.store);
                 common.live.store(Arc::new(Live::new(Arc::clone(&config), metrics)));

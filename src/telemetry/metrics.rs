@@ -53,6 +53,8 @@ pub struct Metrics {
     consumer_requests: IntCounterVec,
     /// The consumers that have series of their own.
     named_consumers: Mutex<HashSet<String>>,
+    /// A vector without labels, so that it can be absent.
+    certificate_expiry: IntGaugeVec,
     pub admit_duration: Histogram,
     pub lookup_duration: Histogram,
     pub store_errors: IntCounter,
@@ -174,6 +176,10 @@ impl Metrics {
                 &["consumer", "outcome"],
             )?,
             named_consumers: Mutex::default(),
+            certificate_expiry: new.add(IntGaugeVec::new(
+                Opts::new("valetgate_tls_certificate_expiry_timestamp_seconds", "When the certificate in use expires."),
+                &[],
+            ))?,
             admit_duration: store_duration.with_label_values(&["admit"]),
             lookup_duration: store_duration.with_label_values(&["lookup"]),
             store_errors: new
@@ -241,6 +247,13 @@ impl Metrics {
         let [admitted, limited, refused] = ["admitted", "limited", "refused"]
             .map(|outcome| self.consumer_requests.with_label_values(&[label, outcome]));
         ConsumerSeries { admitted, limited, refused }
+    }
+
+    pub fn set_certificate_expiry(&self, unix_time: Option<u64>) {
+        match unix_time {
+            Some(time) => self.certificate_expiry.with_label_values::<&str>(&[]).set(time as i64),
+            None => self.certificate_expiry.reset(),
+        }
     }
 
     pub fn encode(&self) -> Result<String> {

@@ -4,7 +4,7 @@
 //! lines are dropped and counted: a request never waits for a log collector.
 
 use std::{
-    io::Write,
+    io::{ErrorKind, Write},
     sync::{Arc, Weak, mpsc},
     time::Duration,
 };
@@ -13,6 +13,8 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 
 const MAX_BUFFER_BYTES: usize = 4 << 20;
+/// Linux's `PIPE_BUF`. A longer write can be split by another writer's, as under `2>&1`.
+const ATOMIC_WRITE_BYTES: usize = 4096;
 const INTERVAL: Duration = Duration::from_millis(25);
 
 pub(super) struct Sink {
@@ -52,13 +54,54 @@ fn pump(sink: &Weak<Sink>, mut out: impl Write, flushes: &mpsc::Receiver<mpsc::S
         let Some(sink) = sink.upgrade() else { return };
         for buffer in &sink.buffers {
             std::mem::swap(&mut lines, &mut buffer.lock());
-            if !lines.is_empty() && out.write_all(&lines).and_then(|()| out.flush()).is_err() {
-                sink.dropped.inc_by(lines.iter().filter(|&&byte| byte == b'\n').count() as u64);
-            }
+            let unwritten = write_lines(&mut out, &lines);
+            sink.dropped.inc_by(unwritten.iter().filter(|&&byte| byte == b'\n').count() as u64);
             lines.clear();
         }
         if let Ok(done) = flush {
             let _ = done.send(());
         }
     }
+}
+
+/// Writes whole lines at a time, and returns those that could not be written.
+fn write_lines<'a>(out: &mut impl Write, mut lines: &'a [u8]) -> &'a [u8] {
+    let is_end = |byte: &u8| *byte == b'\n';
+    while !lines.is_empty() {
+        let fitting = lines[..lines.len().min(ATOMIC_WRITE_BYTES)].iter().rposition(is_end);
+        let end = fitting.or_else(|| lines.iter().position(is_end)).unwrap_or(lines.len() - 1);
+        match out.write(&lines[..=end]) {
+            Ok(written @ 1..) => lines = &lines[written..],
+            // Some supervisors hand over a non-blocking pipe, which is only full for now.
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            _ => break,
+        }
+    }
+    lines
+}
+
+#[test]
+fn lines_are_written_whole_and_a_full_pipe_is_waited_for() {
+    struct Pipe(Vec<Vec<u8>>, bool);
+    impl Write for Pipe {
+        fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+            self.1 = !self.1;
+            if self.1 {
+                return Err(ErrorKind::WouldBlock.into());
+            }
+            self.0.push(bytes.to_vec());
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+    let lines = [2000, 2000, 2000, 5000, 10].map(|length| "x".repeat(length - 1) + "\n").concat().into_bytes();
+    let mut pipe = Pipe(Vec::new(), false);
+    assert!(write_lines(&mut pipe, &lines).is_empty());
+    assert_eq!(pipe.0.iter().map(Vec::len).collect::<Vec<_>>(), [4000, 2000, 5000, 10]);
+    assert_eq!(pipe.0.concat(), lines);
 }

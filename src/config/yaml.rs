@@ -1,0 +1,95 @@
+//! Text into a YAML tree in which every value is the text that was written.
+//!
+//! YAML reads the password `1e3` as the number 1000 and the scope `1.10` as 1.1. Only the key knows
+//! whether it wants a number, so the text is parsed a second time to put such values back.
+
+use std::fmt;
+
+use serde::de::{Deserialize, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde_yaml::Value;
+
+/// The error is a line, if there is one, and a cause.
+pub(super) fn parse(text: &str) -> Result<Value, (Option<usize>, String)> {
+    let tree = serde_yaml::from_str::<Value>(text).and_then(|mut tree| {
+        if tree.is_mapping() {
+            AsWritten(&mut tree).deserialize(serde_yaml::Deserializer::from_str(text))?;
+        }
+        tree.apply_merge().map(|()| tree)
+    });
+    tree.map_err(|error| explain(text, &error))
+}
+
+/// The parser says where it gave up, which is seldom what a person has to change.
+fn explain(text: &str, error: &serde_yaml::Error) -> (Option<usize>, String) {
+    let (line, message) = (error.location().map(|at| at.line()), error.to_string());
+    // This message quotes the number, which at that length is a secret.
+    if message.contains("as u128") || message.contains("as i128") {
+        return (line, "a number of this length must stand in quotes".into());
+    }
+    let before = text.lines().zip(1..=line.unwrap_or(0));
+    let (line, cause) = match before.filter_map(|(text, line)| Some((line, slip(text)?))).last() {
+        Some((line, cause)) => (Some(line), cause),
+        None => (line, message.as_str()),
+    };
+    (line, format!("not valid YAML: {cause}"))
+}
+
+/// What editors and pasting leave in a line.
+fn slip(line: &str) -> Option<&'static str> {
+    let content = line.trim_start_matches(' ');
+    let (key, value) = content.split_once(':').unwrap_or((content, ""));
+    let in_braces = |(before, _): (&str, &str)| before.contains(['{', '[']) && !before.contains(['"', '\'', '#', '$']);
+    if content.starts_with('#') {
+        None
+    } else if content.starts_with('\t') {
+        Some("the line is indented with a tab; use spaces")
+    } else if key.contains('\u{a0}') || value.starts_with('\u{a0}') {
+        Some("the line holds a no-break space (U+00A0); use a plain space")
+    } else if content.starts_with("```") {
+        Some("the line is a Markdown fence; remove it")
+    } else if content.split_once("${").is_some_and(in_braces) {
+        Some("between braces or brackets, a value with ${…} must stand in quotes")
+    } else {
+        None
+    }
+}
+
+/// Walks the text beside the tree that was parsed from it.
+struct AsWritten<'a>(&'a mut Value);
+
+impl<'de> DeserializeSeed<'de> for AsWritten<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        match self.0 {
+            Value::Mapping(_) | Value::Sequence(_) => deserializer.deserialize_any(self),
+            Value::Number(_) | Value::Bool(_) => String::deserialize(deserializer).map(|text| *self.0 = text.into()),
+            _ => IgnoredAny::deserialize(deserializer).map(drop),
+        }
+    }
+}
+
+impl<'de> Visitor<'de> for AsWritten<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a section or a list")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
+        let Value::Mapping(entries) = self.0 else { return Ok(()) };
+        for (mut key, mut value) in std::mem::take(entries) {
+            map.next_key_seed(AsWritten(&mut key))?;
+            map.next_value_seed(AsWritten(&mut value))?;
+            if entries.insert(key, value).is_some() {
+                return Err(serde::de::Error::custom("a key stands twice in this section"));
+            }
+        }
+        Ok(())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
+        let Value::Sequence(values) = self.0 else { return Ok(()) };
+        values.iter_mut().try_for_each(|value| items.next_element_seed(AsWritten(value)).map(drop))
+    }
+}
