@@ -35,10 +35,14 @@ install_python_tools() {
   PATH=$venv/bin:$PATH
 }
 
+# Into each of the folders that are named.
 install_node_tools() {
+  local folder
   command -v npm >/dev/null || install_packages nodejs npm
-  if ! cmp --quiet tests/node/package-lock.json tests/node/node_modules/installed-lock.json; then
-    npm ci --silent --prefix tests/node
-    cp tests/node/package-lock.json tests/node/node_modules/installed-lock.json
-  fi
+  for folder in "$@"; do
+    if ! cmp --quiet "$folder/package-lock.json" "$folder/node_modules/installed-lock.json"; then
+      npm ci --loglevel=error --no-audit --no-fund --prefix "$folder"
+      cp "$folder/package-lock.json" "$folder/node_modules/installed-lock.json"
+    fi
+  done
 }

@@ -1,0 +1,128 @@
+# Every key. A value is the default unless its comment says "e.g."; keys that exclude those shown are commented out.
+# docs/configuration.md explains them.
+listen: 127.0.0.1:8080
+public_url: [https://api.example.com]    # e.g.
+trusted_proxies: [10.0.0.0/8, "::1"]     # e.g.
+tls:                                     # e.g.
+  cert: tls.crt
+  key: tls.key
+workers: 2                               # e.g.
+
+admin:
+  listen: 127.0.0.1:9090
+  token: ${VALETGATE_ADMIN_TOKEN}        # e.g.
+
+store:
+  url: rediss://redis.internal:6379/0    # e.g.
+  # cluster: [rediss://redis-1.internal:6379, rediss://redis-2.internal:6379]
+  # sentinel: { master: valetgate, nodes: [rediss://sentinel-1.internal:26379] }
+  username: valetgate                    # e.g.
+  password: ${REDIS_PASSWORD}            # e.g.
+  tls:                                   # e.g.
+    ca: ca.crt
+    cert: client.crt
+    key: client.key
+  on_outage: refuse
+  encryption_keys: ["${VALETGATE_ENCRYPTION_KEY}"]  # e.g.
+  timeout: 700ms
+  cache_size: 250000
+
+oauth:
+  timestamp_window: 5m
+  realm: valetgate
+  diagnoses_per_second: 500
+
+log:
+  access: true
+  level: info
+  format: json
+
+metrics:
+  max_consumers: 100
+
+identity_headers:
+  consumer: X-Consumer-Key
+  user: X-User-Id
+  scopes: X-OAuth-Scopes
+
+limits:
+  head: 64KiB
+  target: 16KiB
+  form_body: 2MiB
+  parameters: 10000
+  hashed_body: 32MiB
+  buffered_bodies: 256MiB
+  head_timeout: 10s
+  body_timeout: 30s
+  idle_timeout: 75s
+  connections: 10000                     # e.g.
+
+shutdown:
+  delay: 0s
+  deadline: 20s
+
+plans:
+  default:
+    rate: 4/second
+    burst: 4
+    quota: 5000/day
+    enforce: true
+  partner:                               # e.g.
+    rate: 200/second
+    per_user:
+      rate: 4/second
+      burst: 8
+      quota: [1000/hour, 5000/day]
+
+routes:
+  - name: queue                          # e.g.
+    host: [api.example.com, "*.api.example.com"]  # e.g.
+    path: /v1/users/{user}/queue         # e.g.
+    methods: [GET, POST]                 # e.g.
+    upstream: [https://10.0.0.1:3443, https://10.0.0.2:3443]  # e.g.
+    upstream_tls:                        # e.g.
+      ca: ca.crt
+      cert: client.crt
+      key: client.key
+      server_name: queue.internal
+    timeout: 60s
+    connect_timeout: 2s
+    idle_timeout: 4s
+    auth: user                           # e.g.
+    scopes: [queue.read]                 # e.g.
+    scope_parameter: scope               # e.g.
+    body_hash: optional
+    enforce: true
+    strip_prefix: /v1                    # e.g.
+    preserve_host: false
+    forward_credentials: false
+    cors_preflight: false
+
+dance:                                   # e.g.; see docs/dance.md
+  name: Example Films                    # e.g.
+  logo: logo.svg                         # e.g.
+  scopes:                                # e.g.
+    queue.read: See your queue
+  default_scopes: [queue.read]           # e.g.
+  scope_parameter: scope
+  request_token_lifetime: 1h
+  access_lifetime: unlimited
+  rate: 10/second
+  burst: 50
+  quota: 10000/day                       # e.g.
+  paths:
+    request_token: /oauth/request_token
+    authorize: /oauth/authorize
+    access_token: /oauth/access_token
+    connections: /oauth/connections
+  user:
+    session:
+      url: https://accounts.internal/me  # e.g.
+      id: /id
+      # header: X-Account-Id
+      name: /display_name                # e.g.
+      tls: { ca: ca.crt }                # e.g.
+      login_url: /login                  # e.g.
+      return_parameter: next
+    # header: { name: X-Remote-User, login_url: /login, return_parameter: next }
+    # page: https://www.example.com/consent

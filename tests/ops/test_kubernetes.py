@@ -1,0 +1,218 @@
+"""The Kustomize bases: built, held against the schemas and against each other, and their processes run."""
+
+import copy
+import functools
+import json
+import re
+import tomllib
+
+import kubernetes_validate
+import pytest
+import requests
+import yaml
+
+from support.gateway import ROOT, Gateway, run
+from support.processes import wait_for
+from support.site import CONSUMER
+from support.tools import tool
+
+FOLDER = ROOT / "deploy/kubernetes"
+CUSTOM_SCHEMAS = {"HTTPRoute": "gateway-api", "ServiceMonitor": "prometheus-operator"}
+CUSTOM_SCHEMAS["PrometheusRule"] = "prometheus-operator"
+VALIDATE_CUSTOM = """
+const resource = JSON.parse(require("fs").readFileSync(0));
+const models = require(`@kubernetes-models/${process.argv[1]}/${resource.apiVersion}/${resource.kind}`);
+new models[resource.kind](resource).validate();
+"""
+each_base = pytest.mark.parametrize("base", ["ingress", "gateway-api", "sidecar"])
+
+
+@functools.cache
+def build(base):
+    return list(yaml.safe_load_all(tool("kubectl", "kustomize", FOLDER / base)))
+
+
+def of_kind(base, kind):
+    return {resource["metadata"]["name"]: resource for resource in build(base) if resource["kind"] == kind}
+
+
+def pods(base):
+    return [item["spec"]["template"] for kind in ("Deployment", "StatefulSet") for item in of_kind(base, kind).values()]
+
+
+def containers(pod):
+    return {item["name"]: item for item in pod["spec"].get("initContainers", []) + pod["spec"]["containers"]}
+
+
+def pod_with(base, container):
+    [pod] = [pod for pod in pods(base) if container in containers(pod)]
+    return pod, containers(pod)[container]
+
+
+def selects(labels, resource):
+    return labels.items() <= resource["metadata"].get("labels", {}).items()
+
+
+def port_number(pod, port):
+    declared = [port for container in containers(pod).values() for port in container.get("ports", [])]
+    [number] = [item["containerPort"] for item in declared if port in (item["name"], item["containerPort"])]
+    return number
+
+
+def configuration(base):
+    [config_map] = of_kind(base, "ConfigMap").values()
+    return yaml.safe_load(config_map["data"]["valetgate.yaml"])
+
+
+def port_of(address):
+    return int(address.rsplit(":", 1)[1])
+
+
+def validate(resource):
+    if package := CUSTOM_SCHEMAS.get(resource["kind"]):
+        tool("node", "--eval", VALIDATE_CUSTOM, package, stdin=json.dumps(resource), cwd=ROOT / "tests/ops")
+    else:
+        for version in ("1.30", "1.37"):
+            kubernetes_validate.validate(resource, version, strict=True)
+
+
+def test_every_resource_fits_its_schema():
+    built = [resource for file in FOLDER.glob("*/kustomization.yaml") for resource in build(file.parent.name)]
+    built.append(yaml.safe_load(tool(ROOT / "deploy/monitoring/prometheus-rule.sh")))
+    assert built[-1]["spec"] == yaml.safe_load((ROOT / "deploy/monitoring/alerts.yaml").read_text())
+    assert {"Deployment", "Ingress", "HorizontalPodAutoscaler", *CUSTOM_SCHEMAS} < {item["kind"] for item in built}
+    for resource in {json.dumps(resource): resource for resource in built}.values():
+        validate(resource)
+
+
+@pytest.mark.parametrize(
+    ("kind", "change", "error"),
+    [("Deployment", {"replica": 1}, kubernetes_validate.ValidationError), ("HTTPRoute", {"rules": 1}, AssertionError)],
+)
+def test_the_schemas_catch_a_mistake(kind, change, error):
+    resource = copy.deepcopy(of_kind("gateway-api", kind)["valetgate"])
+    resource["spec"].update(change)
+    with pytest.raises(error, match=next(iter(change))):
+        validate(resource)
+
+
+@each_base
+def test_every_selector_and_port_finds_its_pod(base):
+    for service in of_kind(base, "Service").values():
+        [pod] = [pod for pod in pods(base) if selects(service["spec"]["selector"], pod)]
+        assert all(port_number(pod, port["targetPort"]) for port in service["spec"]["ports"])
+    for kind in ("Deployment", "StatefulSet", "PodDisruptionBudget"):
+        for resource in of_kind(base, kind).values():
+            assert sum(selects(resource["spec"]["selector"]["matchLabels"], pod) for pod in pods(base)) == 1
+    monitor = of_kind("service-monitor", "ServiceMonitor")["valetgate"]["spec"]
+    [admin] = [item for item in of_kind(base, "Service").values() if selects(monitor["selector"]["matchLabels"], item)]
+    assert [port["name"] for port in admin["spec"]["ports"]] == [endpoint["port"] for endpoint in monitor["endpoints"]]
+    assert admin["metadata"]["labels"][monitor["jobLabel"]] == "valetgate"
+
+
+def test_the_ingress_the_route_and_the_autoscaler_lead_to_the_gateway():
+    [port] = of_kind("ingress", "Service")["valetgate"]["spec"]["ports"]
+    [rule] = of_kind("ingress", "Ingress")["valetgate"]["spec"]["rules"]
+    assert rule["http"]["paths"][0]["backend"]["service"] == {"name": "valetgate", "port": {"name": port["name"]}}
+    route = of_kind("gateway-api", "HTTPRoute")["valetgate"]["spec"]
+    assert route["rules"] == [{"backendRefs": [{"name": "valetgate", "port": port["port"]}]}]
+    assert [rule["host"]] == route["hostnames"] == [configuration("ingress")["public_url"].removeprefix("https://")]
+    assert not of_kind("gateway-api", "Ingress")
+    target = of_kind("ingress", "HorizontalPodAutoscaler")["valetgate"]["spec"]["scaleTargetRef"]
+    assert "replicas" not in of_kind("ingress", target["kind"])[target["name"]]["spec"]
+    assert "cpu" in pod_with("ingress", "valetgate")[1]["resources"]["requests"]
+
+
+@each_base
+def test_every_pod_meets_the_restricted_standard(base):
+    for pod in pods(base):
+        context = pod["spec"]["securityContext"]
+        assert context["runAsNonRoot"] and context["runAsUser"] > 0
+        assert context["seccompProfile"] == {"type": "RuntimeDefault"}
+        for container in containers(pod).values():
+            assert container["securityContext"] == {
+                "allowPrivilegeEscalation": False,
+                "readOnlyRootFilesystem": True,
+                "capabilities": {"drop": ["ALL"]},
+            }
+
+
+def reaches(base, source, target, port):
+    """Whether the network policies let `source`, a pod or a namespace, connect to the pod `target`."""
+    peer_kind = "podSelector" if "spec" in source else "namespaceSelector"
+    policies = [policy["spec"] for policy in of_kind(base, "NetworkPolicy").values()]
+    policies = [policy for policy in policies if selects(policy["podSelector"]["matchLabels"], target)]
+    return not policies or any(
+        {"port": port} in rule["ports"] and peer_kind in peer and selects(peer[peer_kind]["matchLabels"], source)
+        for policy in policies
+        for rule in policy["ingress"]
+        for peer in rule["from"]
+    )
+
+
+@each_base
+def test_nobody_goes_around_the_gateway(base):
+    config, (gateway, _), (redis, _) = configuration(base), pod_with(base, "valetgate"), pod_with(base, "redis")
+    backend = gateway if base == "sidecar" else {"metadata": {"labels": {"app.kubernetes.io/name": "api"}}}
+    sources = {name: {"metadata": {"labels": {f"valetgate/{name}": "true"}}} for name in ("client", "monitor")}
+    sources |= {"gateway": gateway, "neighbour": {"metadata": {}, "spec": {}}}
+    for target, address, expected in [
+        (gateway, config["listen"], ["client"]),
+        (gateway, config["admin"]["listen"], ["monitor"]),
+        (redis, config["store"]["url"], ["gateway"]),
+        (backend, config["routes"][-1]["upstream"], [] if base == "sidecar" else ["gateway"]),
+    ]:
+        assert [name for name, item in sources.items() if reaches(base, item, target, port_of(address))] == expected
+
+
+@each_base
+def test_the_pod_and_its_configuration_agree(base):
+    config, (pod, container) = configuration(base), pod_with(base, "valetgate")
+    assert config["listen"] == f"0.0.0.0:{port_number(pod, 'http')}"
+    assert config["admin"]["listen"] == f"0.0.0.0:{port_number(pod, 'admin')}"
+    host, port = config["store"]["url"].removeprefix("redis://").split(":")
+    assert of_kind(base, "Service")[host]["spec"]["ports"][0]["port"] == int(port)
+    version = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
+    assert container["image"] == f"valetgate:{version}"
+    hooks = [item["lifecycle"]["preStop"] for item in containers(pod).values() if "lifecycle" in item]
+    waiting = sum(hook["sleep"]["seconds"] for hook in hooks) + int(config["shutdown"].get("delay", "0s")[:-1])
+    assert waiting >= 5
+    assert waiting + int(config["shutdown"]["deadline"][:-1]) < pod["spec"]["terminationGracePeriodSeconds"]
+
+
+@pytest.mark.parametrize("base", ["ingress", "sidecar"])
+def test_the_pods_files_pass_check_and_serve_with_the_redis_of_the_manifest(base, site, secrets):
+    (pod, container), (_, redis) = pod_with(base, "valetgate"), pod_with(base, "redis")
+    secret = {
+        "admin-token": secrets["VALETGATE_ADMIN_TOKEN"],
+        "encryption-key": secrets["VALETGATE_ENCRYPTION_KEY"],
+        "redis-password": secrets["REDIS_PASSWORD"],
+    }
+    assert set(re.findall(r"--from-literal=([\w-]+)=", (ROOT / "docs/deploy.md").read_text())) == set(secret)
+    volumes = {volume["name"]: volume for volume in pod["spec"]["volumes"]}
+    mounts = {mount["mountPath"]: volumes[mount["name"]] for mount in container["volumeMounts"]}
+    folder, file = container["env"][0]["value"].rsplit("/", 1)
+    from_config_map, from_secret = mounts[folder]["projected"]["sources"]
+    files = {item["path"]: secret[item["key"]] for item in from_secret["secret"]["items"]}
+    for name, text in (of_kind(base, "ConfigMap")[from_config_map["configMap"]["name"]]["data"] | files).items():
+        (site.folder / name).write_text(text)
+    run("check", cwd="/", env={container["env"][0]["name"]: str(site.folder / file)})
+
+    [variable] = redis["env"]
+    password = secret[variable["valueFrom"]["secretKeyRef"]["key"]]
+    site.use_redis(*(word.replace(f"$({variable['name']})", password) for word in redis["args"][1:]))
+    config = configuration(base)
+    del config["listen"], config["admin"]
+    config["store"]["url"] = site.redis.url
+    config["routes"] = [{**route, "upstream": site.backend.url} for route in config["routes"]]
+    gateway = site.start(Gateway(site.folder, config))
+    gateway.load(CONSUMER)
+    assert gateway.call(origin=config.get("public_url")).status == 200
+    urls = {port_number(pod, "http"): gateway.url, port_number(pod, "admin"): gateway.admin_url}
+    for item in containers(pod).values():
+        for probe in (item[key]["httpGet"] for key in item if key.endswith("Probe")):
+            url = urls[port_number(pod, probe["port"])] + probe["path"]
+            wait_for(lambda url=url: requests.get(url, timeout=20).ok, url)
+    ask = ["env", f"{variable['name']}={password}", "redis-cli", "-p", site.redis.port]
+    tool(*ask, *redis["readinessProbe"]["exec"]["command"][1:])
+    assert "noeviction" in tool(*ask, "config", "get", "maxmemory-policy")
