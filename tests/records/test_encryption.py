@@ -16,6 +16,7 @@ from support.processes import wait_for
 from support.records import KEY_A, KEY_B, column, many_tokens
 from support.site import CONSUMER, TOKEN
 
+# The hyphen is not in base64, so ciphertext cannot spell "hush-" by chance.
 HUSHED = [{**CONSUMER, "secret": "hush-consumer"}, *many_tokens(300)]
 
 
@@ -59,16 +60,16 @@ def test_no_secret_is_at_rest_however_it_came_in(each_store):
     rotated = gateway.cli_json("consumer", "rotate", "key", "--grace", "1h")["secret"]
     assert gateway.call(secret=rotated, token="token", token_secret="hush-admin").verdict == "200"
     stored = at_rest(each_store)
-    assert b"t000299" in stored and b"hush" not in stored and rotated.encode() not in stored
+    assert b"t000299" in stored and b"hush-" not in stored and rotated.encode() not in stored
 
 
 def test_rekey_seals_a_store_that_was_in_the_clear_and_leaves_no_trace(each_store):
     gateway = each_store.gateway(records=[])
     gateway.load(*HUSHED)
-    assert b"hush" in at_rest(each_store)
+    assert b"hush-" in at_rest(each_store)
     reload_keys(gateway, KEY_A)
     assert [gateway.cli_json("rekey"), gateway.cli_json("rekey")] == [{"resealed": 301}, {"resealed": 0}]
-    assert at_rest(each_store).count(b"hush") == 0
+    assert at_rest(each_store).count(b"hush-") == 0
     assert gateway.call(secret="hush-consumer").verdict == "200"
 
 
