@@ -65,7 +65,9 @@ impl Refusal {
             Self::RequestToken(unusable) => format!("The exchange is refused: {unusable}."),
             Self::SignatureInvalid(mismatch) => signature_advice(mismatch.as_deref()),
             Self::BodyHashMismatch => {
-                "The signature is right, but oauth_body_hash is not the base64 digest of the body that arrived.".into()
+                "The signature is right, but oauth_body_hash is not that of the body that arrived. It must be the base64 \
+                 of the body's plain digest: not hex, and not an HMAC."
+                    .into()
             }
             Self::Timestamp { sub_second: true, .. } => format!(
                 "oauth_timestamp counts milliseconds or has a fraction; it must be whole seconds since 1970. {}",
@@ -147,11 +149,11 @@ fn signature_advice(mismatch: Option<&Mismatch>) -> String {
 fn clock_advice(sent: u64, now: u64, window: u64) -> String {
     let off = sent.abs_diff(now);
     let direction = if sent < now { "behind" } else { "ahead of" };
-    let hours = off.saturating_add(1800) / 3600;
+    let half_hours = off.saturating_add(900) / 1800;
     let hint = match off {
         _ if sent > now.saturating_mul(100) => " It seems to count microseconds or nanoseconds rather than seconds.",
-        _ if (1..=14).contains(&hours) && off.abs_diff(hours * 3600) <= 60 => {
-            " Whole hours suggest local time; use UTC."
+        _ if (2..=28).contains(&half_hours) && off.abs_diff(half_hours * 1800) <= 60 => {
+            " That is the offset of a time zone, which suggests local time; use UTC."
         }
         _ => "",
     };

@@ -7,7 +7,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_PAD_INDIFFERENT};
 use super::{
     Claim, Family, Key, Origin, Quirk, SharedKey,
     draft::Draft,
-    encoding::{Plus, decode},
+    encoding::{Plus, decode, encode},
     method::Hash,
     mistakes::{self, Finding},
     signed::decode_base64,
@@ -50,16 +50,19 @@ pub fn diagnose(claim: &Claim<'_>, called: &Origin, key: Key<'_>, quirks: &[Quir
         return wrong_key(claim, key, |key| claim.is_plaintext_of(key)).map(Diagnosis::from);
     }
     let plain = Draft::new(claim, claim.origins.first()?);
-    // A consumer's known quirks may come on top of the new mistake.
-    let known = BASE_STRING_QUIRKS.into_iter().filter(|quirk| quirks.contains(quirk));
-    let quirky = known
-        .fold(None, |draft: Option<Draft<'_>>, quirk| draft.as_ref().unwrap_or(&plain).with_quirk(quirk).or(draft));
+    // The new mistake may come on top of one of the consumer's known quirks, or of all of them.
+    let known = || BASE_STRING_QUIRKS.into_iter().filter(|quirk| quirks.contains(quirk));
+    let mut drafts: Vec<_> = known().filter_map(|quirk| plain.with_quirk(quirk)).collect();
+    if drafts.len() > 1 {
+        drafts.push(known().fold(plain.clone(), |draft, quirk| draft.with_quirk(quirk).unwrap_or(draft)));
+    }
+    drafts.insert(0, plain);
     let bare = claim.bare_secret(key).filter(|_| quirks.contains(&Quirk::BareSecret));
     let keys: Vec<_> = [Some(key), bare.as_ref().map(Key::Shared)].into_iter().flatten().collect();
     let signature = claim.signed.signature().unwrap_or_default();
     let signs = |base: &[u8]| keys.iter().any(|key| key.verifies(method.hash(), base, &signature));
 
-    let finding = [Some(plain), quirky].iter().flatten().find_map(|draft| {
+    let finding = drafts.iter().find_map(|draft| {
         let base = draft.base_string();
         wrong_signature_text(claim, key, &base)
             .or_else(|| wrong_hash(method.hash(), |hash| key.verifies(hash, &base, &signature)))
@@ -77,6 +80,10 @@ fn wrong_signature_text(claim: &Claim<'_>, key: Key<'_>, base: &[u8]) -> Option<
         (
             claim.signed.signature().and_then(|hex| decode_hex(&hex)),
             "The signature is the base64 of the digest's hex text. Encode the digest's raw bytes instead.",
+        ),
+        (
+            claim.signed.signature().and_then(|inner| decode_base64(&inner)),
+            "The signature was base64-encoded twice. Encode the digest's raw bytes once.",
         ),
         (decode_base64(&text), "The signature was percent-encoded twice. Encode it once, like every other value."),
         (
@@ -111,12 +118,16 @@ fn wrong_key(claim: &Claim<'_>, key: Key<'_>, verifies: impl Fn(Key<'_>) -> bool
     let (consumer, token) = right.secrets();
     let missing_token_secret = "The token secret is missing from the key, which must be consumer_secret&token_secret.";
     let line_break = "A secret ends in a line break, perhaps from the file that it was read from.";
-    let candidates: [(Vec<u8>, &str); 9] = [
+    let candidates: [(Vec<u8>, &str); 10] = [
         ([consumer, b"&"].concat(), missing_token_secret),
         (consumer.to_vec(), missing_token_secret),
         (
             decode(right.text(), Plus::Literal).into_owned(),
             "The secret was not percent-encoded. Encode each secret before joining the two with &.",
+        ),
+        (
+            format!("{}&{}", encode(consumer), encode(token)).into_bytes(),
+            "The secrets were percent-encoded twice. Decode a secret that came in a form, then encode it once.",
         ),
         ([token, b"&", consumer].concat(), "The secrets are swapped: the key must be consumer_secret&token_secret."),
         ([consumer, token].concat(), "The & between the two secrets is missing from the key."),

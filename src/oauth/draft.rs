@@ -44,6 +44,7 @@ pub(super) struct Pair<'a> {
     pub value: Cow<'a, [u8]>,
     pub source: Source,
     pub bare: bool,
+    pub plus: bool,
     pub position: usize,
 }
 
@@ -68,6 +69,7 @@ impl<'a> Draft<'a> {
             value: param.value.into(),
             source: param.source,
             bare: param.bare,
+            plus: param.plus,
             position: param.position,
         });
         Self {
@@ -84,7 +86,8 @@ impl<'a> Draft<'a> {
 
     pub fn base_string_in(&self, order: impl IntoIterator<Item = usize>) -> Vec<u8> {
         let pairs = order.into_iter().map(|index| (&*self.pairs[index].name, &*self.pairs[index].value));
-        base_string(&self.method, &self.origin, &self.path, pairs, 256)
+        let length = self.pairs.iter().map(|pair| pair.name.len() + pair.value.len() + 6).sum();
+        base_string(&self.method, &self.origin, &self.path, pairs, length)
     }
 
     pub fn sort(&mut self) {

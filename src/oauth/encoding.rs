@@ -68,12 +68,14 @@ pub fn encode(bytes: impl AsRef<[u8]>) -> String {
 }
 
 /// Decodes once and encodes again, in one pass. Every spelling of the same bytes gives the same
-/// text, so the result also serves as a value's identity.
-pub fn normalise_into(out: &mut Vec<u8>, mut raw: &[u8], plus: Plus) {
+/// text, so the result also serves as a value's identity. Returns whether there was a raw `+`.
+pub fn normalise_into(out: &mut Vec<u8>, mut raw: &[u8], plus: Plus) -> bool {
+    let mut saw_plus = false;
     loop {
         let (plain, rest) = unreserved_prefix(raw);
         out.extend_from_slice(plain);
-        let Some((byte, rest)) = next_decoded(rest, plus) else { return };
+        saw_plus |= rest.first() == Some(&b'+');
+        let Some((byte, rest)) = next_decoded(rest, plus) else { return saw_plus };
         push_encoded(out, byte);
         raw = rest;
     }

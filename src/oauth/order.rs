@@ -2,81 +2,78 @@
 //!
 //! Every pair is signed under each of them, so they are accepted from every consumer.
 
-use std::cmp::Ordering;
+use std::borrow::Cow;
 
 use super::{
     draft::Pair,
     encoding::{Plus, decode},
 };
 
+/// How a name or a value is compared.
+#[derive(Clone, Copy)]
+pub(super) enum By {
+    Encoded,
+    Decoded,
+    /// `a2` before `a10`.
+    Natural,
+    NaturalDecoded,
+}
+
 #[derive(Clone, Copy)]
 pub(super) enum Order {
-    BeforeEncoding,
-    Joined,
-    JoinedBeforeEncoding,
-    /// `a[2]` before `a[10]`.
-    Natural,
-    /// Names as the RFC has them, and `a=2` before `a=10`.
-    NaturalValues,
+    /// By name, then by value.
+    Pairs(By, By),
+    /// As `name=value` text.
+    Joined(By),
 }
 
 impl Order {
-    pub const ALL: [Self; 5] =
-        [Self::BeforeEncoding, Self::Joined, Self::JoinedBeforeEncoding, Self::Natural, Self::NaturalValues];
+    pub const ALL: [Self; 7] = [
+        Self::Pairs(By::Decoded, By::Decoded),
+        Self::Joined(By::Encoded),
+        Self::Joined(By::Decoded),
+        Self::Pairs(By::Natural, By::Natural),
+        Self::Pairs(By::NaturalDecoded, By::NaturalDecoded),
+        Self::Pairs(By::Natural, By::Encoded),
+        Self::Pairs(By::Encoded, By::Natural),
+    ];
 
     /// The indices of `pairs` in this order.
     pub fn arrange(self, pairs: &[Pair<'_>]) -> Vec<usize> {
         let mut indices: Vec<usize> = (0..pairs.len()).collect();
-        let plain = |bytes| decode(bytes, Plus::Literal);
-        let pair = |index: &usize| (&*pairs[*index].name, &*pairs[*index].value);
         match self {
-            Self::BeforeEncoding => indices.sort_by_cached_key(|at| (plain(pair(at).0), plain(pair(at).1))),
-            Self::Joined => indices.sort_by_cached_key(|at| [pair(at).0, pair(at).1].join(&b'=')),
-            Self::JoinedBeforeEncoding => {
-                indices.sort_by_cached_key(|at| [plain(pair(at).0), plain(pair(at).1)].join(&b'='));
+            Self::Pairs(names, values) => {
+                indices.sort_by_cached_key(|&at| (names.key(&pairs[at].name), values.key(&pairs[at].value)));
             }
-            Self::Natural => {
-                indices.sort_by_cached_key(|at| (Natural(plain(pair(at).0)), pair(at).0, Natural(plain(pair(at).1))))
+            Self::Joined(by) => {
+                indices.sort_by_cached_key(|&at| [by.key(&pairs[at].name), by.key(&pairs[at].value)].join(&b'='));
             }
-            Self::NaturalValues => indices.sort_by_cached_key(|at| (pair(at).0, Natural(plain(pair(at).1)))),
         }
         indices
     }
 }
 
-/// Text whose runs of digits compare as numbers.
-struct Natural<T>(T);
-
-impl<T: AsRef<[u8]>> Natural<T> {
-    /// One piece for each run of digits and for each other byte. A number sorts where `0` does,
-    /// then by its length without leading zeros, then by its digits.
-    fn pieces(&self) -> impl Iterator<Item = (u8, usize, &[u8])> {
-        self.0.as_ref().chunk_by(|a, b| a.is_ascii_digit() && b.is_ascii_digit()).map(|piece| {
-            if !piece[0].is_ascii_digit() {
-                return (piece[0], 0, &piece[1..]);
-            }
-            let digits = &piece[piece.iter().take_while(|&&digit| digit == b'0').count()..];
-            (b'0', digits.len(), digits)
-        })
+impl By {
+    /// Bytes that sort in this order, so that sorting a stranger's large form only compares memory.
+    fn key(self, encoded: &[u8]) -> Cow<'_, [u8]> {
+        match self {
+            Self::Encoded => encoded.into(),
+            Self::Decoded => decode(encoded, Plus::Literal),
+            Self::Natural => natural(encoded).into(),
+            Self::NaturalDecoded => natural(&decode(encoded, Plus::Literal)).into(),
+        }
     }
 }
 
-impl<T: AsRef<[u8]>> Ord for Natural<T> {
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.pieces().cmp(other.pieces())
+/// A number sorts where `0` does, then by its length without leading zeros, then by its digits.
+fn natural(text: &[u8]) -> Vec<u8> {
+    let mut key = Vec::with_capacity(text.len() + 8);
+    for run in text.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()) {
+        let significant = &run[run.iter().take_while(|&&digit| digit == b'0').count()..];
+        if run[0].is_ascii_digit() {
+            key.extend([b'0', u8::try_from(significant.len()).unwrap_or(u8::MAX)]);
+        }
+        key.extend_from_slice(significant);
     }
+    key
 }
-
-impl<T: AsRef<[u8]>> PartialOrd for Natural<T> {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl<T: AsRef<[u8]>> PartialEq for Natural<T> {
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
-}
-
-impl<T: AsRef<[u8]>> Eq for Natural<T> {}

@@ -17,6 +17,8 @@ pub struct Param<'a> {
     pub source: Source,
     /// Sent as `flag`, with no `=`.
     pub(super) bare: bool,
+    /// Sent with a raw `+`.
+    pub(super) plus: bool,
     /// Grows in the order that the parameters were sent.
     pub(super) position: usize,
 }
@@ -28,6 +30,7 @@ struct Span {
     end: usize,
     source: Source,
     bare: bool,
+    plus: bool,
 }
 
 /// All names and values share one buffer, so a parameter costs no allocation.
@@ -44,10 +47,10 @@ impl Params {
     pub fn push(&mut self, source: Source, raw_name: &[u8], raw_value: Option<&[u8]>) -> Param<'_> {
         let plus = if source == Source::Header { Plus::Literal } else { Plus::Space };
         let name = self.text.len();
-        normalise_into(&mut self.text, raw_name, plus);
+        let in_name = normalise_into(&mut self.text, raw_name, plus);
         let value = self.text.len();
-        normalise_into(&mut self.text, raw_value.unwrap_or_default(), plus);
-        self.spans.push(Span { name, value, end: self.text.len(), source, bare: raw_value.is_none() });
+        let plus = normalise_into(&mut self.text, raw_value.unwrap_or_default(), plus) || in_name;
+        self.spans.push(Span { name, value, end: self.text.len(), source, bare: raw_value.is_none(), plus });
         self.get(self.spans.len() - 1)
     }
 
@@ -72,6 +75,7 @@ impl Params {
             value: &self.text[span.value..span.end],
             source: span.source,
             bare: span.bare,
+            plus: span.plus,
             position: span.name,
         }
     }

@@ -5,10 +5,7 @@ use aws_lc_rs::{
     signature::{self, ParsedPublicKey},
 };
 use base64::{Engine, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
-use x509_cert::{
-    Certificate,
-    der::{Decode, Encode},
-};
+use x509_cert::der::{AnyRef, Decode, Encode, SliceReader, Tag, Tagged};
 
 use super::method::Hash;
 
@@ -25,15 +22,10 @@ impl RsaKey {
         if pem.contains("PRIVATE KEY") {
             return Err("this is a private key; give the public key (openssl rsa -pubout) or a certificate".into());
         }
-        let (label, mut der) = first_block(pem)
+        let der = first_block(pem)
             .ok_or("expected PEM: a BEGIN PUBLIC KEY, BEGIN RSA PUBLIC KEY or BEGIN CERTIFICATE block of base64")?;
-        if label.ends_with("CERTIFICATE") {
-            der = Certificate::from_der(&der)
-                .and_then(|certificate| certificate.tbs_certificate().subject_public_key_info().to_der())
-                .map_err(|error| format!("the certificate cannot be read: {error}"))?;
-        }
-        let not_rsa = |_| "this is not an RSA public key".to_owned();
-        let key = PublicKey::from_der(&der).map_err(not_rsa)?;
+        let not_rsa = |_| "this is neither an RSA public key nor a certificate for one".to_owned();
+        let key = PublicKey::from_der(key_in_certificate(&der).as_ref().unwrap_or(&der)).map_err(not_rsa)?;
         let modulus = key.modulus().big_endian_without_leading_zero();
         let bits = modulus.len() * 8 - modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
         if !(1024..=8192).contains(&bits) {
@@ -57,11 +49,22 @@ impl RsaKey {
     }
 }
 
+/// RFC 5280 §4.1: the key is the signed part's sixth field, not counting the optional version. The
+/// others are not read, since old self-signed certificates break many of their rules.
+fn key_in_certificate(der: &[u8]) -> Option<Vec<u8>> {
+    // OpenSSL's trust settings may follow the certificate.
+    let certificate = Vec::<AnyRef<'_>>::decode(&mut SliceReader::new(der).ok()?).ok()?;
+    let fields: Vec<AnyRef<'_>> = certificate.first()?.decode_as().ok()?;
+    fields.iter().skip_while(|field| field.tag() != Tag::Integer).nth(5)?.to_der().ok()
+}
+
 /// Keys come out of database columns and spreadsheet cells, where line breaks turn into spaces or
-/// a written `\n`, so the line structure that strict PEM readers insist on is not required.
-fn first_block(pem: &str) -> Option<(&str, Vec<u8>)> {
-    let (label, rest) = pem.split_once("-----BEGIN ")?.1.split_once("-----")?;
-    let body = rest.split_once("-----END ")?.0.replace("\\n", "").replace("\\r", "");
-    let base64: String = body.split_whitespace().collect();
-    Some((label, STANDARD_PAD_INDIFFERENT.decode(base64).ok()?))
+/// a written `\n` and the BEGIN and END lines are often not kept, so neither is required.
+fn first_block(pem: &str) -> Option<Vec<u8>> {
+    let body = match pem.split_once("-----BEGIN ") {
+        Some((_, block)) => block.split_once("-----")?.1.split_once("-----END ")?.0,
+        None => pem,
+    };
+    let base64: String = body.replace("\\n", "").replace("\\r", "").split_whitespace().collect();
+    STANDARD_PAD_INDIFFERENT.decode(base64).ok().filter(|der| der.starts_with(&[0x30]))
 }

@@ -131,8 +131,9 @@ impl Signed {
         }) {
             return Err(Malformed::rejected(b"oauth_nonce", "is longer than 255 bytes"));
         }
-        if at.body_hash.is_some() && wire.form.is_some() {
-            // Else a signed JSON body could be swapped for a form that nobody hashed.
+        if at.body_hash.is_some() && wire.form.is_some_and(|form| !form.is_empty()) {
+            // Else a signed JSON body could be swapped for a form that nobody hashed. An empty one has
+            // no parameters to sign, and HTTP libraries give it the form's type by default.
             let cause = "must not be sent with a form-encoded body, whose parameters are signed instead";
             return Err(Malformed::rejected(b"oauth_body_hash", cause));
         }

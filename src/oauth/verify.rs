@@ -1,10 +1,11 @@
 //! Checking a signature: first as the RFC has it, then in the tolerated forms.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::HashMap};
 
 use super::{
     Family, Key, Origin, Quirk, SharedKey, Signed,
     draft::{Draft, base_string},
+    encoding::{Plus, decode},
     order::Order,
 };
 
@@ -71,7 +72,11 @@ impl<'a> Claim<'a> {
 
     pub(super) fn is_plaintext_of(&self, key: Key<'_>) -> bool {
         let Key::Shared(key) = key else { return false };
-        key.is_plaintext(&self.signed.signature_text())
+        let text = self.signed.signature_text();
+        // Some libraries encode the joined secrets themselves, and then again like any other value.
+        let decoded = Some(decode(&text, Plus::Literal)).filter(|text| text.split(|&byte| byte == b'&').count() == 2);
+        key.is_plaintext(&text)
+            || decoded.is_some_and(|decoded| !text.contains(&b'&') && key.is_plaintext(&decoded))
             || self.signed.unescaped_signature().is_some_and(|signature| key.is_plaintext(signature))
     }
 
@@ -84,14 +89,17 @@ impl<'a> Claim<'a> {
                 let quirky: Vec<_> = drafts.iter().filter_map(|draft| draft.with_quirk(quirk)).collect();
                 drafts.extend(quirky);
             }
+            // Only one quirk changes the pairs, and it makes them fewer, so their count tells the lists apart.
+            let mut orders = HashMap::new();
             for (index, draft) in drafts.iter().enumerate() {
+                let orders = orders.entry(draft.pairs.len()).or_insert_with(|| distinct_orders(draft));
                 // The first draft in the RFC's order is the one that has already failed.
-                for order in distinct_orders(draft).into_iter().skip(usize::from(index == 0)) {
+                for order in &orders[usize::from(index == 0)..] {
                     if allowance == 0 {
                         return false;
                     }
                     allowance -= 1;
-                    if signs(&draft.base_string_in(order)) {
+                    if signs(&draft.base_string_in(order.iter().copied())) {
                         return true;
                     }
                 }
