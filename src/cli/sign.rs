@@ -24,13 +24,13 @@ pub(super) struct Args {
     /// The URL as the client calls it, with its query
     url: String,
     /// The consumer's key [default: the token's consumer, or the store's only one]
-    #[arg(long, aliases = ["key", "consumer-key"], value_name = "KEY")]
+    #[arg(long, aliases = ["key", "consumer-key"], value_name = "KEY", allow_hyphen_values = true)]
     consumer: Option<String>,
     /// The consumer's secret [default: from the store]
     #[arg(long, alias = "consumer-secret", requires = "consumer", allow_hyphen_values = true)]
     secret: Option<String>,
     /// An access token or a request token
-    #[arg(long)]
+    #[arg(long, allow_hyphen_values = true)]
     token: Option<String>,
     /// The token's secret [default: from the store]
     #[arg(long, value_name = "SECRET", requires = "token", allow_hyphen_values = true)]
@@ -109,6 +109,7 @@ async fn credentials(args: &Args) -> anyhow::Result<Credentials> {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    anyhow::ensure!(!args.content_type.contains(char::is_control), "--content-type has a control character");
     let Credentials { consumer_key, key, method } = credentials(&args).await?;
     let extra = [
         ("xoauth_requestor_id", &args.requestor),

@@ -7,7 +7,7 @@ use super::{
     capture::{Capture, header_line},
     shell,
 };
-use crate::oauth::encoding::encode;
+use crate::oauth::encoding::{encode, split_pair};
 
 /// The short options that take a value, with their long names where they matter here.
 const SHORT: &[(char, &str)] = &[
@@ -35,13 +35,15 @@ const LONG_WITH_VALUE: &str = "request header data data-raw data-binary data-asc
     url-query upload-file config user-agent cookie cookie-jar dump-header referer cert key cacert capath max-time \
     connect-timeout output range user proxy proxy-user write-out resolve connect-to retry max-redirs noproxy limit-rate";
 
+const READS_FILE: &str = "the command reads its body from a file; put the body itself in --data-raw";
+
 #[derive(Default)]
 struct Command {
     method: Option<String>,
     url: Option<String>,
     headers: HeaderMap,
-    data: Vec<String>,
-    query: Vec<String>,
+    data: Vec<Vec<u8>>,
+    query: Vec<Vec<u8>>,
     content_type: Option<&'static str>,
     data_in_query: bool,
 }
@@ -50,64 +52,69 @@ pub(super) fn read(text: &str) -> anyhow::Result<Capture> {
     let mut words = shell::words(text)?.into_iter().skip(1);
     let mut command = Command::default();
     while let Some(word) = words.next() {
-        let mut value = |attached: &str| match attached {
-            "" => words.next().ok_or_else(|| anyhow!("curl's option {word} has no value")),
+        let (bytes, word) = (&word, String::from_utf8_lossy(&word));
+        // An attached value is the rest of the word, whose bytes need not be text.
+        let mut value = |from: usize| match bytes.get(from..).unwrap_or_default() {
+            [] => words.next().ok_or_else(|| anyhow!("curl's option {word} has no value")),
             attached => Ok(attached.to_owned()),
         };
         if let Some(long) = word.strip_prefix("--") {
-            let (name, attached) = long.split_once('=').unwrap_or((long, ""));
-            let value =
-                if LONG_WITH_VALUE.split(' ').any(|known| known == name) { value(attached)? } else { String::new() };
+            let name = long.split('=').next().unwrap_or_default();
+            let takes_value = LONG_WITH_VALUE.split(' ').any(|known| known == name);
+            let value = if takes_value { value(name.len() + 3)? } else { Vec::new() };
             command.apply(name, value)?;
         } else if let Some(letters) = word.strip_prefix('-') {
             for (at, letter) in letters.char_indices() {
                 match (letter, SHORT.iter().find(|(known, _)| *known == letter)) {
                     (_, Some((_, name))) => {
-                        command.apply(name, value(&letters[at + 1..])?)?;
+                        command.apply(name, value(at + 2)?)?;
                         break;
                     }
-                    ('G', _) => command.apply("get", String::new())?,
-                    ('I', _) => command.apply("head", String::new())?,
+                    ('G', _) => command.apply("get", Vec::new())?,
+                    ('I', _) => command.apply("head", Vec::new())?,
                     _ => {}
                 }
             }
         } else {
-            command.apply("url", word)?;
+            command.apply("url", bytes.clone())?;
         }
     }
     command.into_capture()
 }
 
 /// `name=text`, `=text` or `text`, as `--data-urlencode` reads them.
-fn url_encoded(argument: &str) -> String {
-    match argument.split_once('=') {
-        Some(("", text)) => encode(text),
-        Some((name, text)) => format!("{name}={}", encode(text)),
-        None => encode(argument),
-    }
+fn url_encoded(argument: &[u8]) -> anyhow::Result<Vec<u8>> {
+    Ok(match split_pair(argument) {
+        ([], Some(text)) => encode(text).into_bytes(),
+        (name, Some(text)) => [name, encode(text).as_bytes()].join(&b'='),
+        (_, None) if argument.contains(&b'@') => bail!(READS_FILE),
+        (text, None) => encode(text).into_bytes(),
+    })
 }
 
 impl Command {
-    fn apply(&mut self, option: &str, value: String) -> anyhow::Result<()> {
+    fn apply(&mut self, option: &str, value: Vec<u8>) -> anyhow::Result<()> {
+        let text = || String::from_utf8_lossy(&value).into_owned();
         match option {
-            "request" => self.method = Some(value),
+            "request" => self.method = Some(text()),
             "head" => self.method = Some("HEAD".into()),
             "get" => self.data_in_query = true,
             // The value of an option that we do not know looks like a URL too.
-            "url" if self.url.as_ref().is_none_or(|url| !url.contains("://")) => self.url = Some(value),
+            "url" if self.url.as_ref().is_none_or(|url| !url.contains("://")) => self.url = Some(text()),
+            // An empty header, which no signature depends on.
+            "header" if value.ends_with(b";") && !value.contains(&b':') => {}
             "header" => {
-                let (name, value) = header_line(value.as_bytes()).context("a -H value is not `Name: value`")?;
+                let (name, value) = header_line(&value).context("a -H value is not `Name: value`")?;
                 self.headers.try_append(name, value)?;
             }
-            "data" | "data-ascii" | "data-binary" | "json" if value.starts_with('@') => {
-                bail!("the command reads its body from a file; put the body itself in --data-raw")
-            }
+            "data" | "data-ascii" | "data-binary" | "json" if value.starts_with(b"@") => bail!(READS_FILE),
             "upload-file" | "config" => {
                 bail!("the command reads a file with --{option}; capture the request as raw HTTP instead")
             }
             "data" | "data-ascii" | "data-binary" | "data-raw" => self.data.push(value),
-            "data-urlencode" => self.data.push(url_encoded(&value)),
-            "url-query" => self.query.push(url_encoded(&value)),
+            "data-urlencode" => self.data.push(url_encoded(&value)?),
+            "url-query" if value.starts_with(b"+") => self.query.push(value[1..].to_vec()),
+            "url-query" => self.query.push(url_encoded(&value)?),
             "json" | "form" | "form-string" => {
                 self.content_type = Some(if option == "json" { "application/json" } else { "multipart/form-data" });
                 self.data.push(value);
@@ -127,7 +134,7 @@ impl Command {
             url.insert_str(0, "http://");
         }
         for piece in self.query {
-            url = format!("{url}{}{piece}", if url.contains('?') { '&' } else { '?' });
+            url = format!("{url}{}{}", if url.contains('?') { '&' } else { '?' }, String::from_utf8_lossy(&piece));
         }
         let has_body = !self.data.is_empty();
         if has_body {
@@ -139,8 +146,13 @@ impl Command {
         if let Some(host) = self.headers.get(header::HOST) {
             uri.authority = Some(host.as_bytes().try_into().context("the Host header is not valid")?);
         }
-        let mut request = http::Request::new(self.data.join("&").into_bytes());
-        *request.method_mut() = self.method.as_deref().unwrap_or(if has_body { "POST" } else { "GET" }).parse()?;
+        let mut request = http::Request::new(self.data.join(&b'&'));
+        *request.method_mut() = self
+            .method
+            .as_deref()
+            .unwrap_or(if has_body { "POST" } else { "GET" })
+            .parse()
+            .context("the -X value is no HTTP method")?;
         (*request.uri_mut(), *request.headers_mut()) = (uri.try_into()?, self.headers);
         Ok(Capture { request, notes: Vec::new() })
     }

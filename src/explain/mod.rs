@@ -20,7 +20,7 @@ use crate::{
     config::{Auth, Config},
     gate::{self, Caller, Found, Gate, Peer, Refusal, Request, Routed},
     oauth::{
-        Claim, Family, Quirk, Signed, Source,
+        Claim, Family, Quirk, SignatureMethod, Signed, Source,
         encoding::{Plus, decode},
     },
     registry::Registry,
@@ -42,6 +42,8 @@ pub struct Explanation {
     steps: Vec<(&'static str, Vec<String>)>,
     /// The status and problem of the first step that failed, which is what the client would be told.
     refusal: Option<String>,
+    /// The route's setting under which the gateway forwards the request even so.
+    waiver: Option<&'static str>,
 }
 
 impl Explanation {
@@ -69,14 +71,14 @@ impl Explanation {
     }
 
     /// Suggests the `consumer update` that would admit the request.
-    fn remedy(&mut self, caller: &Caller, flag: &str, values: impl Iterator<Item = &'static str>) {
-        let key = &caller.consumer.record.key;
-        let (key, values) = (shlex::try_quote(key).unwrap_or_default(), values.collect::<Vec<_>>().join(","));
-        self.detail([format!("To admit it: valetgate consumer update --{flag} {values} -- {key}")]);
+    fn remedy(&mut self, caller: &Caller, option: &str) {
+        let key = shlex::try_quote(&caller.consumer.record.key).unwrap_or_default();
+        self.detail([format!("To admit it: valetgate consumer update {option} -- {key}")]);
     }
 
     fn offer_quirk(&mut self, caller: &Caller, quirk: Quirk) {
-        self.remedy(caller, "quirks", caller.consumer.record.quirks.iter().chain([&quirk]).map(|quirk| quirk.name()));
+        let quirks: Vec<_> = caller.consumer.record.quirks.iter().chain([&quirk]).map(|quirk| quirk.name()).collect();
+        self.remedy(caller, &format!("--quirks {}", quirks.join(",")));
     }
 }
 
@@ -87,9 +89,13 @@ impl fmt::Display for Explanation {
                 writeln!(f, "{:<12} {}", if at == 0 { name } else { "" }, printable(line))?;
             }
         }
-        match &self.refusal {
-            Some(refusal) => writeln!(f, "\nVerdict: refused, {refusal}."),
-            None => writeln!(f, "\nVerdict: accepted, provided that its nonce is new and its limits have room."),
+        match (&self.refusal, self.waiver) {
+            (Some(refusal), Some(setting)) => writeln!(
+                f,
+                "\nVerdict: {refusal}, but the route has `{setting}`, so it is forwarded without an identity."
+            ),
+            (Some(refusal), None) => writeln!(f, "\nVerdict: refused, {refusal}."),
+            (None, _) => writeln!(f, "\nVerdict: accepted, provided that its nonce is new and its limits have room."),
         }
     }
 }
@@ -119,17 +125,18 @@ pub async fn explain(
         out.check("Route", gate::route(&config.routes, &request))
     };
     if let Some(Routed { route, .. }) = &routed {
-        let remark = match (route.auth, route.enforce) {
-            (Auth::None, _) => " (auth: none, so nothing below is checked by the gateway)",
-            (_, false) => " (enforce: false, so the gateway forwards it whatever the verdict)",
-            _ => "",
-        };
-        out.step("Route", format!("{}{remark}", route.name));
+        out.step("Route", &route.name);
+        out.waiver =
+            if route.auth == Auth::None { Some("auth: none") } else { (!route.enforce).then_some("enforce: false") };
     }
 
     let Some(signed) = out.check("Credentials", gate.read_credentials(config, &mut request).await) else {
         return Ok(out);
     };
+    // A form can override the method, and so the route.
+    if routed.is_some() && out.check("Route", gate::route(&config.routes, &request)).is_none() {
+        out.waiver = None;
+    }
     show_parameters(&mut out, config, &request, &signed, given);
     let caller = match look_up(gate, registry, &signed, is_dance).await {
         Err(Refusal::Store(error)) => return Err(error),
@@ -152,8 +159,14 @@ pub async fn explain(
     let access = gate::identify_user(&signed, &caller).and_then(|user| {
         routed.as_ref().map_or(Ok(()), |routed| gate::check_access(routed, &request, &signed, &caller, user.as_ref()))
     });
-    if out.check("Access", access).is_some() && routed.is_some() {
-        out.step("Access", "allowed");
+    match access {
+        Ok(()) => out.step("Access", "allowed"),
+        Err(refusal) => {
+            out.fail("Access", &refusal);
+            if matches!(refusal, Refusal::ImpersonationNotAllowed) {
+                out.remedy(&caller, "--impersonate");
+            }
+        }
     }
     if out.check("Body hash", gate.check_body_hash(config, &mut request, &signed).await).is_some()
         && signed.body_hash().is_some()
@@ -212,11 +225,15 @@ fn check_signature(
     if let Err(refusal) = gate::check_method(request, signed, caller) {
         out.fail("Method", &refusal);
         if matches!(refusal, Refusal::MethodNotAllowed(_)) && caller.consumer.record.can_use(signed.method()) {
+            let methods = caller.consumer.record.methods.iter().copied().chain([signed.method()]);
             out.remedy(
                 caller,
-                "methods",
-                caller.consumer.record.methods.iter().chain([&signed.method()]).map(|method| method.name()),
+                &format!("--methods {}", methods.map(SignatureMethod::name).collect::<Vec<_>>().join(",")),
             );
+        } else if matches!(refusal, Refusal::PlaintextInTheClear) {
+            out.detail([
+                "If it did come over TLS, add --https; a proxy that ends TLS must be in trusted_proxies.".into()
+            ]);
         }
     }
     if gate::check_signature(config, request, signed, caller, now).is_ok() {
@@ -236,7 +253,7 @@ fn check_signature(
 
 fn check_timestamp(out: &mut Explanation, config: &Config, signed: &Signed, caller: &Caller, now: Time) {
     let Err(refusal) = gate::check_timestamp(config, signed, caller, now) else {
-        return out.step("Timestamp", "inside the window");
+        return out.step("Timestamp", if signed.timestamp().is_some() { "inside the window" } else { "not sent" });
     };
     out.fail("Timestamp", &refusal);
     match refusal {

@@ -1,53 +1,97 @@
 //! Splitting a pasted command into words.
 //!
-//! Browsers' "Copy as cURL" writes `$'…'` for any text with a `!` or a quote, which the shlex crate
-//! does not read.
+//! Browsers' "Copy as cURL" writes `$'…'` for any text with a `!` or a quote, or cmd's `^"…^"`, and
+//! the shlex crate reads neither.
+
+use std::{iter::Peekable, str::Chars};
 
 use anyhow::{Context, bail};
 
+const UNCLOSED: &str = "a quote in the command is not closed";
+
+type Text<'a> = Peekable<Chars<'a>>;
+
 /// The words of the first command. Variables are not expanded.
-pub(super) fn words(text: &str) -> anyhow::Result<Vec<String>> {
-    const UNCLOSED: &str = "a quote in the command is not closed";
+pub(super) fn words(text: &str) -> anyhow::Result<Vec<Vec<u8>>> {
     let text = text.replace("\r\n", "\n");
+    let first_quote = text.find(['"', '\'']).unwrap_or_default();
+    let text = if text[..first_quote].ends_with(" ^") { without_carets(&text) } else { text };
     let mut chars = text.chars().peekable();
-    let (mut words, mut word) = (Vec::new(), None::<String>);
+    let (mut words, mut word) = (Vec::new(), None::<Vec<u8>>);
     while let Some(c) = chars.next() {
         match c {
             // A line continues after `\` in a shell, `^` in cmd and a backtick in PowerShell.
-            '\\' | '^' | '`' if chars.clone().find(|c| *c != ' ') == Some('\n') => _ = chars.find(|c| *c == '\n'),
-            '\\' => word.get_or_insert_default().extend(chars.next()),
-            '|' | ';' | '>' if word.is_none() => break,
-            c if c.is_whitespace() => words.extend(word.take()),
-            '\'' | '"' | '$' if c != '$' || chars.next_if_eq(&'\'').is_some() => {
-                let (word, closing) = (word.get_or_insert_default(), if c == '"' { '"' } else { '\'' });
-                loop {
-                    match (c, chars.next().context(UNCLOSED)?) {
-                        (_, inner) if inner == closing => break,
-                        ('"', '\\') => match chars.next_if(|next| "\"\\$`\n".contains(*next)) {
-                            Some('\n') => {}
-                            escaped => word.push(escaped.unwrap_or('\\')),
-                        },
-                        ('$', '\\') => word.push(match chars.next().context(UNCLOSED)? {
-                            'n' => '\n',
-                            'r' => '\r',
-                            't' => '\t',
-                            kind @ ('x' | 'u') => {
-                                let digits: String = chars.by_ref().take(if kind == 'x' { 2 } else { 4 }).collect();
-                                let code = u32::from_str_radix(&digits, 16).ok().and_then(char::from_u32);
-                                code.context("the command has an escape that cannot be read")?
-                            }
-                            other => other,
-                        }),
-                        (_, inner) => word.push(inner),
-                    }
-                }
+            '\\' | '^' | '`' if chars.clone().take(200).find(|c| *c != ' ') == Some('\n') => {
+                _ = chars.find(|c| *c == '\n')
             }
+            '\\' => push(word.get_or_insert_default(), chars.next().unwrap_or(c)),
+            '|' | ';' | '>' if word.is_none() => break,
+            '#' if word.is_none() => _ = chars.find(|c| *c == '\n'),
+            c if c.is_whitespace() => words.extend(word.take()),
+            '\'' | '"' => quoted(&mut chars, c, word.get_or_insert_default())?,
+            '$' if chars.next_if_eq(&'\'').is_some() => quoted(&mut chars, c, word.get_or_insert_default())?,
             '\u{2018}' | '\u{201c}' if word.is_none() => {
                 bail!("the command has typographic quotes; put plain ones back")
             }
-            c => word.get_or_insert_default().push(c),
+            c => push(word.get_or_insert_default(), c),
         }
     }
     words.extend(word);
     Ok(words)
+}
+
+fn push(word: &mut Vec<u8>, c: char) {
+    word.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes());
+}
+
+/// cmd drops a `^` and keeps what follows it; before a line break, it drops that too.
+fn without_carets(text: &str) -> String {
+    let (mut plain, mut chars) = (String::new(), text.chars().peekable());
+    while let Some(c) = chars.next() {
+        if c == '^' {
+            chars.next_if_eq(&'\n');
+            plain.extend(chars.next());
+        } else {
+            plain.push(c);
+        }
+    }
+    plain
+}
+
+/// Reads to the end of a quotation that `opening` began, which is `$` for `$'`.
+fn quoted(chars: &mut Text<'_>, opening: char, word: &mut Vec<u8>) -> anyhow::Result<()> {
+    let closing = if opening == '"' { '"' } else { '\'' };
+    loop {
+        match (opening, chars.next().context(UNCLOSED)?) {
+            (_, c) if c == closing => return Ok(()),
+            ('"', '\\') => match chars.next_if(|next| "\"\\$`\n".contains(*next)) {
+                Some('\n') => {}
+                escaped => push(word, escaped.unwrap_or('\\')),
+            },
+            ('$', '\\') => escape(chars, word).context("the command has an escape that cannot be read")?,
+            (_, c) => push(word, c),
+        }
+    }
+}
+
+/// What follows a backslash in `$'…'`. Octal and `\x` give a byte, and `\u` a character.
+fn escape(chars: &mut Text<'_>, word: &mut Vec<u8>) -> Option<()> {
+    let number = |chars: &mut Text<'_>, radix, most| {
+        let digits: String = std::iter::from_fn(|| chars.next_if(|c| c.is_digit(radix))).take(most).collect();
+        u32::from_str_radix(&digits, radix).ok()
+    };
+    if let Some(byte) = number(chars, 8, 3) {
+        word.push(byte.try_into().ok()?);
+        return Some(());
+    }
+    match chars.next()? {
+        'n' => word.push(b'\n'),
+        'r' => word.push(b'\r'),
+        't' => word.push(b'\t'),
+        'x' => word.push(number(chars, 16, 2)?.try_into().ok()?),
+        kind @ ('u' | 'U') => push(word, char::from_u32(number(chars, 16, if kind == 'u' { 4 } else { 8 })?)?),
+        c @ ('\\' | '\'' | '"' | '?') => push(word, c),
+        c => ['\\', c].into_iter().for_each(|c| push(word, c)),
+    }
+    Some(())
 }
