@@ -59,7 +59,7 @@ pub enum OnOutage {
     Local,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct EncryptionKey(pub [u8; 32]);
 
 impl StoreConfig {

@@ -11,6 +11,7 @@ use super::{live::Live, worker::Common};
 use crate::{
     admin::Admin,
     config::{Config, Invalid, LogConfig, Source, StoreConfig},
+    registry::{Codec, Registry},
 };
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -75,10 +76,13 @@ pub(super) async fn watch(
         tokio::select! { _ = hangup.recv() => {}, () = files.changed() => {} }
         let loaded;
         (files, loaded) = Files::load(&source);
-        let succeeded = loaded.is_ok();
-        match loaded {
-            Ok(new) => {
-                let config = Arc::new(keeping_fixed(new, &admin.config.load()));
+        let usable = match loaded {
+            Ok(new) => fit_for_use(new, &admin).await,
+            Err(invalid) => Err(invalid.to_string()),
+        };
+        let succeeded = usable.is_ok();
+        match usable {
+            Ok(config) => {
                 warn_of(&config);
                 common.codec.set_keys(&config.store.encryption_keys);
                 admin.store.reconfigure(&config.store);
@@ -91,6 +95,21 @@ pub(super) async fn watch(
         metrics.reloads.with_label_values(&[if succeeded { "success" } else { "failure" }]).inc();
         metrics.last_reload_successful.set(succeeded.into());
     }
+}
+
+/// Refuses encryption keys that cannot open the store, as a start would: every request would get 503.
+async fn fit_for_use(new: Config, admin: &Admin) -> Result<Arc<Config>, String> {
+    let old = admin.config.load_full();
+    let new = keeping_fixed(new, &old);
+    if new.store.encryption_keys != old.store.encryption_keys {
+        let codec = Codec::new(&new.store.encryption_keys);
+        let trial = Registry::new(Arc::clone(&admin.store), codec, new.store.timeout, "reload");
+        // A store that does not answer is no reason to refuse: this may be the file that mends the login.
+        if let Ok(Some(cause)) = trial.incompatibility().await {
+            return Err(cause.to_string());
+        }
+    }
+    Ok(Arc::new(new))
 }
 
 /// The new configuration, but with what only a restart can change left as it is.

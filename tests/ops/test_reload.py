@@ -1,5 +1,6 @@
 """Taking up changed files while requests are being served."""
 
+import base64
 import contextlib
 import itertools
 import os
@@ -156,6 +157,15 @@ def test_a_bad_file_keeps_the_old_configuration_and_shows_until_it_is_mended(sit
     with reloading(gateway):
         gateway.write_config()
     assert gateway.metric("valetgate_config_last_reload_successful") == 1
+
+
+@pytest.mark.parametrize("keys", [[], [base64.b64encode(bytes(32)).decode()]], ids=["removed", "replaced"])
+def test_encryption_keys_that_cannot_open_the_store_are_not_taken_up(each_store, secrets, keys):
+    gateway = each_store.gateway(store={"encryption_keys": [secrets["VALETGATE_ENCRYPTION_KEY"]]})
+    with reloading(gateway, "failure"):
+        gateway.write_config(store={**each_store.store, "encryption_keys": keys})
+    assert gateway.call().status == 200
+    wait_for(lambda: "encryption_keys" in gateway.stderr, "the cause in the log")
 
 
 def test_a_file_that_was_missing_is_taken_up_when_it_appears(site):
