@@ -95,12 +95,11 @@ impl<W: Work> Gather<W> {
         questions.reserve(lane.waiting.len().min(MAX_BATCH));
         replies.reserve(lane.waiting.len().min(MAX_BATCH));
         while questions.len() < MAX_BATCH
-            && let Some(waiting) = lane.waiting.pop_front()
+            // Questions that are nearly out of time go by themselves, or they would take the younger
+            // ones down with them.
+            && let Some(waiting) = lane.waiting.pop_front_if(|next| deadline.is_none_or(|first| first >= soon) || next.deadline < soon)
         {
-            if waiting.deadline < soon {
-                // It would take the younger questions of its batch down with it.
-                let _ = waiting.reply.send(Err(StoreError::new("the store did not answer in time")));
-            } else if !waiting.reply.is_closed() {
+            if !waiting.reply.is_closed() {
                 deadline.get_or_insert(waiting.deadline);
                 questions.push(waiting.question);
                 replies.push(waiting.reply);

@@ -92,9 +92,12 @@ impl Redis {
         let batch = Batch::new(admissions);
         let receipt = [space, "receipt:", &self.id, ":", itoa::Buffer::new().format(lane)].concat();
         let id = self.batches.fetch_add(1, Ordering::Relaxed);
-        let last_moment = deadline.checked_sub(REPLY_ALLOWANCE).unwrap_or(deadline);
+        let last_moment = deadline - (deadline.saturating_duration_since(Instant::now()) / 4).min(REPLY_ALLOWANCE);
         // A batch that comes too late with time to spare means that Redis's clock has jumped.
         for clock_jumped in [false, true] {
+            if Instant::now() >= last_moment {
+                break;
+            }
             let sent = self.link.call(slot, deadline, |pipeline, attempt| {
                 let (retried, deadline) = (attempt.retried || clock_jumped, attempt.connection.time_at(last_moment));
                 let mut command = ADMIT.command(attempt, admissions.len() * 3);
@@ -107,9 +110,6 @@ impl Redis {
             connection.set_time(now);
             if !reply.is_empty() {
                 return batch.verdicts(now, reply);
-            }
-            if Instant::now() >= last_moment {
-                break;
             }
         }
         Err(StoreError::new("Redis did not answer in time"))
