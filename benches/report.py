@@ -1,0 +1,108 @@
+"""The results as Markdown tables and a chart."""
+
+from dataclasses import dataclass
+from statistics import median
+
+from contenders import EMBEDDED, LOGGING, LUA, MILLION, NGINX, REDIS
+from traffic import WORKLOADS
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One contender under one workload in one round. Times are microseconds."""
+
+    per_second: float
+    cpu: float
+    redis_cpu: float
+    p50: float
+    p99: float
+    megabytes: float
+    nonce_bytes: float | None
+
+
+# By workload and contender, one for each round.
+Results = dict[tuple[str, str], list[Sample]]
+
+# What is compared: the workload, the figure, the contender and its yardstick; then the bound on their ratio.
+TARGETS = [
+    ("CPU per request, embedded store ÷ nginx", "hot", "cpu", EMBEDDED, NGINX, "≤", 1.15),
+    ("CPU per request, Redis store ÷ nginx", "hot", "cpu", REDIS, NGINX, "≤", 1.35),
+    ("Requests a second ÷ nginx with Lua, one consumer", "hot", "per_second", REDIS, LUA, "≥", 2),
+    ("Requests a second ÷ nginx with Lua, 10,000 consumers", "many", "per_second", REDIS, LUA, "≥", 2),
+    ("Redis's CPU per request ÷ nginx with Lua's", "hot", "redis_cpu", REDIS, LUA, "≤", 0.25),
+    ("CPU per request, access log on ÷ off", "hot", "cpu", LOGGING, REDIS, "≤", 1.15),
+    ("Requests a second, a million tokens stored ÷ 100,000", "many", "per_second", MILLION, REDIS, "≥", 0.9),
+]
+
+
+def _median(samples: list[Sample], figure: str) -> float:
+    return float(median(getattr(sample, figure) for sample in samples))
+
+
+def _ratios(samples: list[Sample], yardsticks: list[Sample], figure: str) -> list[float]:
+    """Round by round, so that a slow spell of the machine falls on both."""
+    return [getattr(one, figure) / getattr(other, figure) for one, other in zip(samples, yardsticks, strict=True)]
+
+
+def targets(results: Results) -> str:
+    lines = ["| | median | lowest to highest | target | |", "|---|--:|--:|--:|---|"]
+    for title, workload, figure, contender, yardstick, sign, bound in TARGETS:
+        if (workload, contender) in results and (workload, yardstick) in results:
+            ratios = _ratios(results[workload, contender], results[workload, yardstick], figure)
+            middle = median(ratios)
+            verdict = "met" if (middle <= bound if sign == "≤" else middle >= bound) else "missed"
+            lines.append(
+                f"| {title} | {middle:.2f} | {min(ratios):.2f} to {max(ratios):.2f} | {sign} {bound} | {verdict} |"
+            )
+    for workload, title in (("hot", "one consumer"), ("many", "10,000 consumers")):
+        if sizes := [sample.nonce_bytes for sample in results.get((workload, REDIS), []) if sample.nonce_bytes]:
+            verdict = "met" if median(sizes) <= 64 else "missed"
+            spread = f"{min(sizes):.0f} to {max(sizes):.0f}"
+            lines.append(f"| Redis bytes per nonce, {title} | {median(sizes):.0f} | {spread} | ≤ 64 | {verdict} |")
+    return "\n".join(lines)
+
+
+def table(results: Results) -> str:
+    lines = ["| | requests/s | CPU µs | ÷ nginx | Redis µs | p50 µs | p99 µs | peak MB |", "|---|" + "--:|" * 7]
+    for workload in WORKLOADS:
+        rows = [(contender, samples) for (name, contender), samples in results.items() if name == workload.name]
+        if rows:
+            lines.append(f"| **{workload.title}** |" + " |" * 7)
+        for contender, samples in rows:
+            nginx, redis = results.get((workload.name, NGINX)), _median(samples, "redis_cpu")
+            cells = [
+                contender,
+                f"{round(_median(samples, 'per_second'), -2):,.0f}",
+                f"{_median(samples, 'cpu'):.1f}",
+                f"{median(_ratios(samples, nginx, 'cpu')):.2f}" if nginx else "",
+                f"{redis:.1f}" if redis else "",
+                *(f"{_median(samples, figure):,.0f}" for figure in ("p50", "p99", "megabytes")),
+            ]
+            lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def chart(results: Results) -> str:
+    """CPU per request with one hot consumer, as SVG."""
+    rows = [
+        (name, _median(all_, "cpu"), _median(all_, "redis_cpu"))
+        for (load, name), all_ in results.items()
+        if load == "hot"
+    ]
+    scale, height = 400 / max((cpu + redis for _, cpu, redis in rows), default=1), 56 + 30 * len(rows)
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="720" height="{height}" style="font: 13px sans-serif">',
+        '<rect width="100%" height="100%" fill="#fff"/>',
+        '<text x="12" y="24" font-weight="bold">CPU per request in µs, one hot consumer (shorter is better)</text>',
+        '<rect x="560" y="13" width="12" height="12" fill="#1f56c4"/><text x="577" y="24">proxy</text>',
+        '<rect x="630" y="13" width="12" height="12" fill="#e8a33d"/><text x="647" y="24">Redis</text>',
+    ]
+    for at, (name, cpu, redis) in enumerate(rows):
+        y, label = 44 + 30 * at, f"{cpu:.1f} + {redis:.1f}" if redis else f"{cpu:.1f}"
+        parts += [
+            f'<text x="210" y="{y + 15}" text-anchor="end">{name}</text>',
+            f'<rect x="220" y="{y}" width="{cpu * scale:.0f}" height="20" fill="#1f56c4"/>',
+            f'<rect x="{220 + cpu * scale:.0f}" y="{y}" width="{redis * scale:.0f}" height="20" fill="#e8a33d"/>',
+            f'<text x="{226 + (cpu + redis) * scale:.0f}" y="{y + 15}">{label}</text>',
+        ]
+    return "\n".join([*parts, "</svg>\n"])

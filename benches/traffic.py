@@ -1,0 +1,128 @@
+"""The workloads: records, requests signed beforehand, and wrk to send them."""
+
+import base64
+import hashlib
+import hmac
+import json
+import os
+import subprocess
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from machine import LOAD_CORE, pinned
+
+CONNECTIONS = 64
+CONSUMERS = 10_000
+TOKENS_IN_USE = 100_000
+HOST = "api.example.com"
+PATH = "/users/queue"
+FORM = "comment=Seen%20it%20twice%2C%20and%20would%20again&format=disc&position=3&title=The%20General"
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    title: str
+    tokens: int = 1
+    form: bool = False
+    tls: bool = False
+    forged: bool = False
+
+
+WORKLOADS = [
+    Workload("hot", "One hot consumer"),
+    Workload("many", "10,000 consumers, 100,000 tokens", tokens=TOKENS_IN_USE),
+    Workload("form", "Form POST", form=True),
+    Workload("tls", "TLS", tls=True),
+    Workload("flood", "Flood of bad signatures", forged=True),
+]
+
+
+def token_record(number: int) -> dict[str, str]:
+    consumer = consumer_record(number % CONSUMERS)["key"]
+    return {"token": f"token{number:019}", "secret": f"t{number:039}", "consumer": consumer, "user": f"user{number}"}
+
+
+def consumer_record(number: int) -> dict[str, str]:
+    return {"key": f"consumer{number:016}", "secret": f"c{number:039}"}
+
+
+def signing_key(number: int) -> str:
+    return f"{consumer_record(number % CONSUMERS)['secret']}&{token_record(number)['secret']}"
+
+
+def records(tokens: int) -> Iterator[dict[str, str]]:
+    yield from map(consumer_record, range(CONSUMERS))
+    yield from map(token_record, range(tokens))
+
+
+@dataclass(frozen=True)
+class Sent:
+    """wrk's summary. Latencies are in microseconds."""
+
+    requests: int
+    seconds: float
+    refused: int
+    broken: int
+    p50: int
+    p99: int
+
+
+class Requests:
+    """A file of requests, each with its own nonce, and with timestamps that advance as they would at `rate`."""
+
+    def __init__(self, file: Path, workload: Workload, count: int, rate: int) -> None:
+        self.file, self.workload, self.used = file, workload, 0
+        method, query = ("POST", FORM) if workload.form else ("GET", "format=json&max=25")
+        url = f"{'https' if workload.tls else 'http'}://{HOST}{PATH}"
+        start = (
+            f"{method} {PATH if workload.form else f'{PATH}?{query}'} HTTP/1.1\r\nHost: {HOST}\r\nAuthorization: OAuth "
+        )
+        form = f"\r\nContent-Type: application/x-www-form-urlencoded\r\nContent-Length: {len(FORM)}\r\n\r\n{FORM}"
+        end = form if workload.form else "\r\n\r\n"
+        protocol = {
+            "oauth_consumer_key": "{0}",
+            "oauth_nonce": "{1}",
+            "oauth_signature_method": "HMAC-SHA1",
+            "oauth_timestamp": "{2}",
+            "oauth_token": "{3}",
+            "oauth_version": "1.0",
+        }
+        pairs = "&".join(sorted([*query.split("&"), *(f"{name}={value}" for name, value in protocol.items())]))
+        base = f"{method}&{quote(url, safe='')}&{quote(pairs, safe='{}')}"
+        header = "".join(f'{name}="{value}", ' for name, value in protocol.items())
+        callers = [(token_record(number), signing_key(number).encode()) for number in range(workload.tokens)]
+        run, now = os.urandom(8).hex(), int(time.time())
+        with file.open("w", newline="") as out:
+            for number in range(count):
+                # A prime stride goes through all the tokens, and not in the order in which they were stored.
+                token, key = callers[number * 7919 % workload.tokens]
+                values = (token["consumer"], f"{run}{number:016x}", now + number // rate, token["token"])
+                digest = hmac.digest(b"wrong" if workload.forged else key, base.format(*values).encode(), hashlib.sha1)
+                signature = base64.b64encode(digest).decode().replace("+", "%2B").replace("/", "%2F")[:-1]
+                item = f'oauth_signature="{signature}%3D"'
+                self.size = out.write(f"{start}{header.format(*values)}{item:<72}{end}")
+
+    def _wrk(self, port: int, seconds: int, status: int, *mode: str | int) -> str:
+        url = f"{'https' if self.workload.tls else 'http'}://127.0.0.1:{port}"
+        options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=10s", f"-s{Path(__file__).parent}/wrk.lua"]
+        command = pinned(LOAD_CORE, "wrk", *options, url, "--", self.file, self.size, self.used, status, *mode)
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+    def warm_up(self, port: int, status: int) -> None:
+        """Uses every token once, and checks the status of each reply."""
+        count = max(5000, self.workload.tokens)
+        if "Requests/sec" in self._wrk(port, 120, status, "count", count):
+            raise RuntimeError("the warm-up did not finish")
+        self.used += count + 2 * CONNECTIONS
+
+    def send(self, port: int, seconds: int, status: int, rate: int | None = None) -> Sent:
+        mode: tuple[str | int, ...] = ("paced", rate) if rate else ("flat",)
+        sent = Sent(**json.loads(self._wrk(port, seconds, status, *mode).splitlines()[-1]))
+        self.used += sent.requests + 2 * CONNECTIONS
+        if sent.broken or sent.refused != (0 if status == 200 else sent.requests):
+            raise RuntimeError(f"not every reply was {status}: {sent}")
+        return sent
