@@ -10,6 +10,9 @@ mod demo;
 mod explain;
 mod gate;
 mod import;
+#[cfg(any(test, feature = "internals"))]
+#[doc(hidden)]
+pub mod internals;
 mod limits;
 mod oauth;
 mod proxy;

@@ -1,0 +1,137 @@
+//! A fuzz target for each parser that is written here. None may panic, and each asserts what must
+//! hold of any input that it accepts. `fuzz/run` explores them; the test below samples them.
+
+use std::{net::Ipv4Addr, sync::LazyLock};
+
+use crate::{
+    body::RequestBody,
+    config::{Config, Source},
+    explain::capture,
+    gate::{self, Peer, Request},
+    import::Input,
+    oauth::{
+        self, Claim, Key, Origin, Quirk, SharedKey, Signed, Wire,
+        diagnosis::diagnose,
+        encoding::{self, Plus},
+    },
+    registry::{Consumer, Kind, Token},
+};
+
+const CREDENTIALS: &[u8] =
+    b"OAuth oauth_consumer_key=k,oauth_nonce=n,oauth_signature_method=HMAC-SHA1,oauth_timestamp=1,oauth_signature=AAAA";
+
+static CONFIG: LazyLock<Config> = LazyLock::new(|| {
+    let text = "
+trusted_proxies: [127.0.0.1]
+routes:
+  - { path: /admin, upstream: 'http://a' }
+  - { path: '/users/{user}', methods: [GET], upstream: 'http://a' }
+  - { path: /, upstream: 'http://a', auth: none, name: open }";
+    Source::default().parse(text, &mut Vec::new()).expect("the configuration is valid")
+});
+
+/// Goes on to verify and diagnose whatever parses.
+fn check_credentials(wire: Wire<'_>, path: &str) {
+    let Ok(signed) = Signed::parse(wire, 100) else { return };
+    assert!(signed.parameters().is_sorted_by_key(|param| (param.name, param.value)));
+    for param in signed.parameters() {
+        assert_eq!(encoding::encode(encoding::decode(param.value, Plus::Literal)).as_bytes(), param.value);
+    }
+    let origins: [Origin; 1] = ["https://api.example/v1".parse().expect("the URL is valid")];
+    // Random, or the fuzzer would learn it from the comparisons.
+    let key = SharedKey::new(&crate::secret::random_id(), "a b");
+    let claim = Claim { signed: &signed, method: "POST", path, origins: &origins };
+    assert!(!claim.verify(&[Key::Shared(&key)], &Quirk::ALL));
+    diagnose(&claim, &origins[0], Key::Shared(&key), &Quirk::ALL);
+    signed.fingerprint();
+}
+
+pub fn header(data: &[u8]) {
+    check_credentials(Wire { authorization: Some(data), ..Wire::default() }, "/a%20b");
+}
+
+/// The query, a line break, and the form.
+pub fn query_and_form(data: &[u8]) {
+    let (query, form) = data.split_at(data.iter().position(|&byte| byte == b'\n').unwrap_or(data.len()));
+    for authorization in [None, Some(CREDENTIALS)] {
+        check_credentials(Wire { authorization, query, form: form.get(1..) }, "/");
+    }
+    let others = encoding::pairs(data).filter(|(name, _)| !encoding::decode(name, Plus::Space).starts_with(b"oauth_"));
+    assert!(others.eq(encoding::pairs(&oauth::without_credentials(data))));
+}
+
+fn arrive(request: http::Request<Vec<u8>>) -> Option<Request> {
+    let (head, body) = request.into_parts();
+    let peer = Peer { address: Ipv4Addr::LOCALHOST.into(), local: CONFIG.listen, tls: false };
+    Request::new(head, RequestBody::from(bytes::Bytes::from(body)), peer, &CONFIG).ok()
+}
+
+/// Whatever takes the open route must not reach `/admin` at a backend that tidies its paths.
+pub fn path(data: &[u8]) {
+    let request = http::Request::get(data).header("host", "a").body(Vec::new()).ok().and_then(arrive);
+    let Some(request) = request else { return };
+    if gate::route(&CONFIG.routes, &request).is_ok_and(|routed| routed.route.name == "open") {
+        let tidied = encoding::decode(request.head.uri.path().as_bytes(), Plus::Literal).to_ascii_lowercase();
+        let segments =
+            tidied.split(|byte| b"/\\".contains(byte)).filter_map(|segment| segment.split(|&byte| byte == b';').next());
+        let segments: Vec<_> = segments.filter(|segment| !segment.is_empty()).collect();
+        assert!(segments.first() != Some(&&b"admin"[..]) && !segments.contains(&&b".."[..]));
+    }
+}
+
+/// A record that is accepted must come back the same from its own export.
+pub fn import(data: &[u8]) {
+    let Ok(input) = Input::from_stream("input".into(), data, None, None) else { return };
+    let fields = |json| serde_json::from_value(json).expect("a record is an object");
+    for row in input.rows().expect("the copy can be read") {
+        let row = row.expect("the copy can be read");
+        input.describe(row.place);
+        match row.record {
+            Ok((Kind::Consumer, given)) => Consumer::merged(None, &given).into_iter().for_each(|consumer| {
+                assert_eq!(Consumer::merged(None, &fields(consumer.to_json(true))).ok(), Some(consumer));
+            }),
+            Ok((Kind::Token, given)) => Token::merged(None, &given).into_iter().for_each(|token| {
+                assert_eq!(Token::merged(None, &fields(token.to_json(true))).ok(), Some(token));
+            }),
+            Err(cause) => assert!(!cause.is_empty()),
+        }
+    }
+}
+
+/// `explain`'s input. It also reaches the gate's readers of `Host`, `Forwarded` and `Content-Type`.
+pub fn capture(data: &[u8]) {
+    if let Some(request) = capture::read(data).ok().and_then(|capture| arrive(capture.request)) {
+        let _ = gate::route(&CONFIG.routes, &request);
+        check_credentials(request.wire(), request.head.uri.path());
+    }
+}
+
+#[test]
+fn mutations_of_the_seeds_break_no_target() {
+    use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
+
+    type Target = fn(&[u8]);
+    let targets: [(&str, Target); 5] = [
+        ("header", header),
+        ("query_and_form", query_and_form),
+        ("path", path),
+        ("import", import),
+        ("capture", capture),
+    ];
+    for (name, target) in targets {
+        let seeds = std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        let mut seeds: Vec<_> = seeds.map(|seed| std::fs::read(seed.unwrap().path()).unwrap()).collect();
+        seeds.sort();
+        let byte = prop_oneof![any::<u8>(), prop::sample::select(b"%&=+;,./\\\"' \r\n2fe".to_vec())];
+        let edits = prop::collection::vec((any::<Index>(), 0..3_usize, prop::collection::vec(byte, 0..3)), 0..4);
+        let outcome = TestRunner::deterministic().run(&(prop::sample::select(seeds), edits), |(mut data, edits)| {
+            for (at, removed, inserted) in edits {
+                let at = at.index(data.len() + 1);
+                data.splice(at..(at + removed).min(data.len()), inserted);
+            }
+            target(&data);
+            Ok(())
+        });
+        outcome.unwrap_or_else(|failure| panic!("{name}: {failure}"));
+    }
+}

@@ -1,0 +1,56 @@
+//! The steps that `benches/signatures.rs` times.
+
+use crate::oauth::{
+    Claim, Key, Origin, SharedKey, Signed, Wire,
+    diagnosis::diagnose,
+    signer::{Payload, Signer},
+};
+
+const ORIGIN: &str = "https://api.example.com";
+const PATH: &str = "/users/alice/queue";
+
+/// A signed form POST.
+pub struct Sample {
+    authorization: String,
+    form: String,
+    origins: [Origin; 1],
+    key: SharedKey,
+}
+
+impl Sample {
+    /// The gateway's key is right only where `secret` is "secret".
+    pub fn new(method: &str, parameters: usize, secret: &str) -> Result<Self, String> {
+        let pairs = (0..parameters).map(|number| format!("field{}=value+{number}%21", number * 7919 % parameters));
+        let form = pairs.collect::<Vec<_>>().join("&");
+        let signer = Signer {
+            consumer_key: "dpf43f3p2l4k3l03dpf43f3p",
+            token: Some("nnch734d00sl2jdknnch734d"),
+            key: &SharedKey::new(secret, "token secret"),
+            method: method.parse()?,
+            timestamp: 1_700_000_000,
+            nonce: "kllo9940pd9333jhkllo9940pd9333jh",
+            extra: &[],
+        };
+        let authorization = signer.authorization("POST", &format!("{ORIGIN}{PATH}"), Payload::Form(form.as_bytes()))?;
+        Ok(Self { authorization, form, origins: [ORIGIN.parse()?], key: SharedKey::new("secret", "token secret") })
+    }
+
+    fn with_claim(&self, step: impl FnOnce(Claim<'_>) -> bool) -> bool {
+        let wire =
+            Wire { authorization: Some(self.authorization.as_bytes()), query: b"", form: Some(self.form.as_bytes()) };
+        Signed::parse(wire, usize::MAX)
+            .is_ok_and(|signed| step(Claim { signed: &signed, method: "POST", path: PATH, origins: &self.origins }))
+    }
+
+    pub fn parse(&self) -> bool {
+        self.with_claim(|_| true)
+    }
+
+    pub fn parse_and_verify(&self) -> bool {
+        self.with_claim(|claim| claim.verify(&[Key::Shared(&self.key)], &[]))
+    }
+
+    pub fn parse_and_diagnose(&self) -> bool {
+        self.with_claim(|claim| diagnose(&claim, &self.origins[0], Key::Shared(&self.key), &[]).is_some())
+    }
+}
