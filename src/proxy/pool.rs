@@ -19,6 +19,10 @@ use super::upload::Upload;
 /// How long it is remembered that the backend closes idle connections early.
 const MEMORY: Duration = Duration::from_secs(600);
 
+/// A connection that stays open for twice the backend's patience, and this, shows that it has more.
+const DOUBT: Duration = Duration::from_millis(100);
+const MAX_IDLE: usize = 1024;
+
 pub(super) struct Connection {
     pub sender: SendRequest<Upload>,
     pub closed_at: Arc<OnceLock<Instant>>,
@@ -81,7 +85,12 @@ impl Pool {
     /// Closes the connections that have been idle for too long.
     pub fn sweep(&self, now: Instant) {
         let mut state = self.state.lock();
-        state.patience = state.patience.filter(|(_, seen)| now < *seen + MEMORY);
+        // A restart closes connections too, and must not keep POSTs off the pool for long.
+        let oldest_open = state.idle.iter().find(|(connection, _)| connection.closed_at.get().is_none());
+        let survived = oldest_open.map_or(Duration::ZERO, |(_, since)| now.saturating_duration_since(*since));
+        state.patience = state.patience.filter(|(patience, seen)| {
+            now < *seen + MEMORY && survived < patience.saturating_mul(2).saturating_add(DOUBT)
+        });
         while let Some((connection, since)) = state.idle.pop_front_if(|(connection, since)| {
             connection.closed_at.get().is_some() || now >= *since + self.idle_timeout
         }) {
@@ -106,8 +115,10 @@ pub(super) struct Lease {
 impl Lease {
     pub fn release(self) {
         let now = Instant::now();
-        if !self.pool.idle_timeout.is_zero() && self.connection.retire_at.is_none_or(|retire_at| now < retire_at) {
-            self.pool.state.lock().idle.push_back((self.connection, now));
+        let idle = &mut self.pool.state.lock().idle;
+        let is_wanted = !self.pool.idle_timeout.is_zero() && idle.len() < MAX_IDLE;
+        if is_wanted && self.connection.retire_at.is_none_or(|retire_at| now < retire_at) {
+            idle.push_back((self.connection, now));
         }
     }
 }

@@ -187,3 +187,16 @@ def test_a_request_that_kills_a_new_connection_is_not_sent_again(site):
     site.backend.respond = lambda handler, _: setattr(handler, "close_connection", True)
     assert site.gateway().call().status == 502
     assert len(site.backend.requests) == 1
+
+
+def test_posts_use_the_pool_again_soon_after_a_backend_restart(site):
+    gateway = site.gateway(workers=1)
+    gateway.call("POST")
+    site.backend.close_connections()
+
+    def reused():
+        assert gateway.call("POST").status == 200
+        ports = [seen.peer_port for seen in site.backend.requests]
+        return ports[-1] in ports[:-1]
+
+    wait_for(reused, "a connection to be reused")
