@@ -23,6 +23,8 @@ impl Format {
             match name.as_str() {
                 "application/x-www-form-urlencoded" => form = Some(quality),
                 "*/*" | "application/*" => anything = quality,
+                // Browsers put this in the Accept of a page, and cannot show a form.
+                "application/xhtml+xml" => json = json.max(quality),
                 name if name == "application/json" || name.ends_with("+json") => json = json.max(quality),
                 _ => {}
             }

@@ -138,3 +138,8 @@ def test_a_redirect_to_the_backends_own_address_comes_back_through_the_gateway(s
     site.backend.respond = lambda handler, _: handler.reply(302, headers={"Location": f"{site.backend.url}/b?c=1"})
     gateway = site.gateway(routes=[{"path": "/api", "strip_prefix": True}])
     assert gateway.call("GET", "/api/a").headers["Location"] == f"{gateway.url}/api/b?c=1"
+
+
+def test_a_browser_gets_a_refusal_that_it_can_show(site):
+    accept = {"Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8"}
+    assert site.gateway().send(Request("GET", "/", accept)).headers["Content-Type"] == "application/json"
