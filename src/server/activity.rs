@@ -112,7 +112,8 @@ impl Activity {
             // A client that ignores being asked to leave.
             () if past(idle, limits.idle_timeout + limits.head_timeout) => Order::Close,
             () if past(idle, limits.idle_timeout) => Order::Finish,
-            () if phase == Phase::Closing && idle > QUIET_MILLIS * if in_head { 4 } else { 1 } => Order::Finish,
+            () if phase == Phase::Closing && in_head && idle > 4 * QUIET_MILLIS => Order::Close,
+            () if phase == Phase::Closing && !in_head && idle > QUIET_MILLIS => Order::Finish,
             () => Order::None,
         }
     }

@@ -28,7 +28,11 @@ pub(super) async fn handle(client: Arc<Client>, request: http::Request<Incoming>
     let body = RequestBody::new(body, live.config.limits.body_timeout, &client.activity.uploads);
     let answered = match Request::new(head, body, client.peer, &live.config) {
         Ok(request) => answer(&client, &live, request, &mut record).await,
-        Err(refusal) => Err(refusal),
+        Err(refusal) => {
+            // Where such a request ends is in doubt too, so nothing after it is read.
+            record.left_body_unread = true;
+            Err(refusal)
+        }
     };
     let mut response = answered.unwrap_or_else(|refusal| {
         record.refused(&refusal, true);
