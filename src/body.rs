@@ -43,38 +43,59 @@ impl Budget {
     }
 }
 
-/// Bytes that count against the budget until the last of them has been sent on.
-struct Held {
-    bytes: Vec<u8>,
+/// A share of the budget, given back when it is dropped.
+pub struct Share {
     charged: usize,
     budget: Arc<Budget>,
 }
 
-impl Held {
-    /// Charged as the bytes arrive: a declared length costs a client nothing to send.
-    fn append(&mut self, chunk: &[u8], total: usize) -> Result<(), BodyError> {
-        let more = (self.bytes.len() + chunk.len()).saturating_sub(FREE_BYTES) - self.charged;
-        self.bytes.extend_from_slice(chunk);
+impl Share {
+    pub fn new(budget: &Arc<Budget>) -> Self {
+        Self { charged: 0, budget: Arc::clone(budget) }
+    }
+
+    /// Grows to cover `bytes` in all, and says whether the budget is still within `total`.
+    pub fn cover(&mut self, bytes: usize, total: usize) -> Result<(), BodyError> {
+        let more = bytes.saturating_sub(FREE_BYTES + self.charged);
         self.charged += more;
-        if more > 0 && self.budget.0.fetch_add(more, Ordering::Relaxed) + more > total {
-            Err(BodyError::NoRoom)
-        } else {
-            Ok(())
+        let overdrawn = more > 0 && self.budget.0.fetch_add(more, Ordering::Relaxed) + more > total;
+        if overdrawn { Err(BodyError::NoRoom) } else { Ok(()) }
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        if self.charged > 0 {
+            self.budget.0.fetch_sub(self.charged, Ordering::Relaxed);
         }
+    }
+}
+
+/// Bytes that count against the budget until the last of them has been sent on.
+struct Held {
+    bytes: Vec<u8>,
+    share: Share,
+}
+
+impl Held {
+    /// Room is made, and charged, as the bytes arrive: a declared length costs a client nothing to
+    /// send. It never grows past `longest`, as a `Vec` left to itself would.
+    fn append(&mut self, chunk: &[u8], longest: usize, total: usize) -> Result<(), BodyError> {
+        let needed = self.bytes.len() + chunk.len();
+        let mut result = Ok(());
+        if needed > self.bytes.capacity() {
+            let roomy = needed.saturating_mul(2).min(longest).max(needed);
+            result = self.share.cover(roomy, total);
+            self.bytes.reserve_exact(if result.is_ok() { roomy } else { needed } - self.bytes.len());
+        }
+        self.bytes.extend_from_slice(chunk);
+        result
     }
 }
 
 impl AsRef<[u8]> for Held {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
-    }
-}
-
-impl Drop for Held {
-    fn drop(&mut self) {
-        if self.charged > 0 {
-            self.budget.0.fetch_sub(self.charged, Ordering::Relaxed);
-        }
     }
 }
 
@@ -139,9 +160,10 @@ impl RequestBody {
 
     /// Puts a shorter body in the place of a buffered one.
     pub fn replace(&mut self, bytes: Vec<u8>, budget: &Arc<Budget>) {
-        let charged = bytes.len().saturating_sub(FREE_BYTES);
-        budget.0.fetch_add(charged, Ordering::Relaxed);
-        self.read = Bytes::from_owner(Held { bytes, charged, budget: Arc::clone(budget) });
+        let mut share = Share::new(budget);
+        // It has been admitted, and is about to give the longer one's share back.
+        let _ = share.cover(bytes.len(), usize::MAX);
+        self.read = Bytes::from_owner(Held { bytes, share });
     }
 
     /// Reads the whole body into memory. After an error nothing is lost: it can still be streamed.
@@ -152,11 +174,12 @@ impl RequestBody {
         if self.is_buffered() {
             return Ok(());
         }
-        let mut held = Held { bytes: Vec::new(), charged: 0, budget: Arc::clone(budget) };
+        let longest = self.size_hint().exact().map_or(limit, |length| length as usize);
+        let mut held = Held { bytes: Vec::new(), share: Share::new(budget) };
         let mut result = Ok(());
         while result.is_ok() && (self.unread.is_some() || !self.read.is_empty()) {
             result = match self.frame().await.map(|frame| frame.map(Frame::into_data)) {
-                Some(Ok(Ok(chunk))) => held.append(&chunk, total),
+                Some(Ok(Ok(chunk))) => held.append(&chunk, longest, total),
                 Some(Ok(Err(frame))) => {
                     (self.trailers, self.unread) = (frame.into_trailers().ok().map(Box::new), None);
                     Ok(())

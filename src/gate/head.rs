@@ -3,7 +3,11 @@
 use http::{HeaderValue, Method, header, request::Parts};
 
 use super::{Arrival, Peer, Refusal};
-use crate::{body::RequestBody, config::Config, oauth::Wire};
+use crate::{
+    body::{RequestBody, Share},
+    config::Config,
+    oauth::Wire,
+};
 
 const FORM: &[u8] = b"application/x-www-form-urlencoded";
 
@@ -21,13 +25,15 @@ pub struct Request {
     pub body: RequestBody,
     pub arrival: Arrival,
     pub(super) body_type: BodyType,
+    /// Pays for the form's re-encoded copy, which can be three times its size.
+    pub(super) parsed_form: Option<Share>,
 }
 
 impl Request {
     /// Makes the checks that hold on every route.
     pub fn new(head: Parts, body: RequestBody, peer: Peer, config: &Config) -> Result<Self, Refusal> {
         let body_type = check(&head, config)?;
-        Ok(Self { arrival: Arrival::new(peer, &head, config)?, head, body, body_type })
+        Ok(Self { arrival: Arrival::new(peer, &head, config)?, head, body, body_type, parsed_form: None })
     }
 
     pub fn has_form(&self) -> bool {

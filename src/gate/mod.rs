@@ -24,7 +24,7 @@ pub use routing::{Routed, route};
 pub use signature::{check_method, check_signature, check_timestamp, explain_mismatch};
 
 use crate::{
-    body::Budget,
+    body::{Budget, Share},
     clock::Time,
     config::{Config, Route},
     limits::{Plan, Standing},
@@ -44,6 +44,7 @@ pub struct Shared {
     pub budget: Arc<Budget>,
     pub metrics: Arc<Metrics>,
     diagnoses: Throttle,
+    complaints: Throttle,
 }
 
 impl Shared {
@@ -53,6 +54,7 @@ impl Shared {
             budget: Arc::default(),
             metrics,
             diagnoses: Throttle::new(),
+            complaints: Throttle::new(),
         })
     }
 }
@@ -120,7 +122,12 @@ impl Gate {
 
     pub async fn read_credentials(&self, config: &Config, request: &mut Request) -> Result<Signed, Refusal> {
         self.read_form(config, request).await?;
-        Ok(Signed::parse(request.wire(), config.limits.parameters)?)
+        let signed = Signed::parse(request.wire(), config.limits.parameters)?;
+        if request.has_form() {
+            let share = request.parsed_form.insert(Share::new(&self.shared.budget));
+            share.cover(signed.text_len(), config.limits.buffered_bodies)?;
+        }
+        Ok(signed)
     }
 
     async fn decide_signed(
@@ -179,6 +186,10 @@ impl Gate {
         self.check_body_hash(config, request, signed).await?;
         let consumer = &caller.consumer;
         let plan = config.plans.get(&consumer.record.plan);
+        if !config.plans.contains(&consumer.record.plan) && self.shared.complaints.allows(1, 1, Time::now()) {
+            let (consumer, plan) = (&consumer.record.key, &consumer.record.plan);
+            tracing::warn!(consumer, plan, "the configuration has no such plan, so the default plan applies");
+        }
         let user = witness.user.as_ref().filter(|_| plan.per_user.is_some());
         let admission = Admission {
             payer: Arc::clone(&consumer.payer),

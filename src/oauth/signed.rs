@@ -204,7 +204,8 @@ impl Signed {
         self.params.iter().enumerate().filter(move |(index, _)| Some(*index) != signature).map(|(_, param)| param)
     }
 
-    pub(super) fn text_len(&self) -> usize {
+    /// Roughly the bytes that the parameters take, here and in a base string.
+    pub fn text_len(&self) -> usize {
         self.params.text_len() + self.params.len() * 6
     }
 

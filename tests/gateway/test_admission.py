@@ -8,6 +8,7 @@ import pytest
 import requests
 from requests_oauthlib import OAuth1
 
+from support.processes import wait_for
 from support.site import CONSUMER, TOKEN
 
 PUBLIC = "https://api.example.com"
@@ -176,3 +177,10 @@ def test_widening_the_window_does_not_reopen_forgotten_nonces(each_store):
     gateway.write_config(oauth={"timestamp_window": "1h"})
     assert gateway.start().send(request).verdict == "401 timestamp_refused"
     assert gateway.call().status == 200
+
+
+def test_a_consumer_whose_plan_is_gone_gets_the_default_one_and_a_warning(site):
+    site.configure(plans={"gold": {}}).load({**CONSUMER, "plan": "gold"})
+    gateway = site.gateway(plans={"default": {"quota": "1/day"}}, records=[])
+    assert [gateway.call().status for _ in range(2)] == [200, 429]
+    wait_for(lambda: "no such plan" in gateway.stderr, "the warning")
