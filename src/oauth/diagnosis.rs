@@ -39,7 +39,7 @@ impl From<Finding> for Diagnosis {
 pub fn cost(claim: &Claim<'_>) -> Option<u32> {
     let bytes = claim.signed.text_len() + claim.path.len();
     let public_key = if claim.signed.method().family() == Family::Rsa { 10 } else { 0 };
-    (bytes <= MAX_BYTES).then(|| 1 + (bytes / 512) as u32 + public_key)
+    (bytes <= MAX_BYTES).then(|| 1 + (bytes / 256) as u32 + public_key)
 }
 
 /// Names the mistake behind a signature that `claim.verify` refused. `called` is the scheme and
@@ -50,19 +50,17 @@ pub fn diagnose(claim: &Claim<'_>, called: &Origin, key: Key<'_>, quirks: &[Quir
         return wrong_key(claim, key, |key| claim.is_plaintext_of(key)).map(Diagnosis::from);
     }
     let plain = Draft::new(claim, claim.origins.first()?);
-    // The new mistake may come on top of one of the consumer's known quirks, or of all of them.
-    let known = || BASE_STRING_QUIRKS.into_iter().filter(|quirk| quirks.contains(quirk));
-    let mut drafts: Vec<_> = known().filter_map(|quirk| plain.with_quirk(quirk)).collect();
-    if drafts.len() > 1 {
-        drafts.push(known().fold(plain.clone(), |draft, quirk| draft.with_quirk(quirk).unwrap_or(draft)));
-    }
-    drafts.insert(0, plain);
+    // A consumer's known quirks may come on top of the new mistake. They are tried all together, so
+    // that they at most double the cost.
+    let known = BASE_STRING_QUIRKS.into_iter().filter(|quirk| quirks.contains(quirk));
+    let quirky = known
+        .fold(None, |draft: Option<Draft<'_>>, quirk| draft.as_ref().unwrap_or(&plain).with_quirk(quirk).or(draft));
     let bare = claim.bare_secret(key).filter(|_| quirks.contains(&Quirk::BareSecret));
     let keys: Vec<_> = [Some(key), bare.as_ref().map(Key::Shared)].into_iter().flatten().collect();
     let signature = claim.signed.signature().unwrap_or_default();
     let signs = |base: &[u8]| keys.iter().any(|key| key.verifies(method.hash(), base, &signature));
 
-    let finding = drafts.iter().find_map(|draft| {
+    let finding = [Some(plain), quirky].iter().flatten().find_map(|draft| {
         let base = draft.base_string();
         wrong_signature_text(claim, key, &base)
             .or_else(|| wrong_hash(method.hash(), |hash| key.verifies(hash, &base, &signature)))

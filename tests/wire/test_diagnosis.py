@@ -151,7 +151,7 @@ def test_without_the_secret_no_mistake_is_named(wire, options):
 
 
 def test_a_new_mistake_is_found_on_top_of_a_consumers_quirks(wire):
-    call = Call("/?a=1", key="quirky", signed_url=f"https://{HOST}/", signing_key="secret", signed_parameters="")
+    call = Call("/?a=1", key="quirky", signed_url=f"https://{HOST}:443/", signing_key="secret", signed_parameters="")
     assert "query was left out" in wire.refuses(call, INVALID).advice
 
 
