@@ -54,10 +54,10 @@ const REWRITES: &[(&str, &str)] = &[
 
 #[derive(Clone, Debug)]
 enum Edit {
+    /// Makes one of the rewrites that fit the part, in either direction.
     Rewrite {
         part: usize,
-        rule: (&'static str, &'static str),
-        backwards: bool,
+        which: Index,
     },
     Insert {
         part: usize,
@@ -77,8 +77,7 @@ impl Edit {
     fn any() -> impl Strategy<Value = Self> {
         let place = || QUERY..=HEADER;
         prop_oneof![
-            3 => (METHOD..=HEADER, select(REWRITES), any::<bool>())
-                .prop_map(|(part, rule, backwards)| Self::Rewrite { part, rule, backwards }),
+            3 => (METHOD..=HEADER, any::<Index>()).prop_map(|(part, which)| Self::Rewrite { part, which }),
             1 => (PATH..=HEADER, any::<Index>(), select([PATH_PIECES, PAIRS, &["&", "&a=1&"]].concat()))
                 .prop_map(|(part, at, text)| Self::Insert { part, at, text }),
             2 => (place(), any::<Index>(), prop::option::of(place()), any::<bool>())
@@ -88,8 +87,15 @@ impl Edit {
 
     fn apply(&self, parts: &mut Parts) {
         match *self {
-            Self::Rewrite { part, rule: (a, b), backwards } => {
-                parts[part] = if backwards { parts[part].replacen(b, a, 1) } else { parts[part].replacen(a, b, 1) };
+            Self::Rewrite { part, which } => {
+                let rules = REWRITES.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).filter(|(old, _)| !old.is_empty());
+                let places =
+                    |(old, new)| parts[part].match_indices::<&str>(old).map(move |(at, _)| (at..at + old.len(), new));
+                let choices: Vec<_> = rules.flat_map(places).collect();
+                if !choices.is_empty() {
+                    let (range, new) = which.get(&choices).clone();
+                    parts[part].replace_range(range, new);
+                }
             }
             Self::Insert { part, at, text } => parts[part].insert_str(at.index(parts[part].len() + 1), text),
             Self::Carry { from, which, to, keep } => {
@@ -206,7 +212,7 @@ fn an_altered_request_that_still_verifies_reads_the_same() {
     let cases = (requests(), quirks(), quirks(), any::<bool>(), vec(vec(Edit::any(), 1..3), 16));
     let (accepted, refused) = (std::cell::Cell::new(0), std::cell::Cell::new(0));
     let result =
-        TestRunner::new(super::seeded(600)).run(&cases, |(mut parts, quirks, mut mistakes, joined, attempts)| {
+        TestRunner::new(super::seeded(1000)).run(&cases, |(mut parts, quirks, mut mistakes, joined, attempts)| {
             mistakes.retain(|mistake| quirks.contains(mistake));
             sign(&mut parts, &mistakes, joined);
             let original = verified(&parts, &quirks);
