@@ -100,3 +100,7 @@ def test_a_librarys_own_fault_is_named(call, wire, library, target, advice):
     status, body = call(library, wire.url + target)
     assert status == 401
     assert advice in dict(parse_qsl(body))["oauth_problem_advice"]
+
+
+def test_unescaped_brackets_get_around_oauth_1_0as_fault(call, wire):
+    assert call("oauth-1.0a", f"{wire.url}/?ids[]=2&ids[]=1") == OK
