@@ -17,12 +17,12 @@ def away_from_midnight():
 
 @pytest.fixture
 def capped(site):
-    """Starts a gateway that dies if it asks for more than `memory` of address space."""
+    """Starts a gateway that dies if it asks for more than `memory` of memory."""
 
     def start(memory=512 * MIB, files=4096, **config):
         gateway = site.configure(**config)
         gateway.load(CONSUMER)
-        gateway.command[:0] = ["prlimit", f"--as={memory}", f"--nofile={files}"]
+        gateway.command[:0] = ["prlimit", f"--data={memory}", f"--nofile={files}"]
         return site.start(gateway)
 
     return start

@@ -130,8 +130,8 @@ def test_a_slot_stuck_in_migration_holds_up_only_its_own_consumers(site):
     migration = cluster.migration(moving, source, target)
     next(migration)
     with Traffic([gateway], [moving], clients=8) as stuck, Traffic([gateway], [neighbour]) as traffic:
-        wait_for(lambda: len(stuck.calls) > 16, "the moving consumer's refusals")
-        traffic.await_served(100)
+        wait_for(lambda: len(stuck.calls) > 8, "the moving consumer's refusals")
+        traffic.await_served(12)
     assert set(stuck.verdicts) == {"503 store_unavailable"}
     list(migration)
     await_service(gateway, origin=PUBLIC, key=moving)

@@ -1,10 +1,11 @@
 """One Redis server that is frozen, killed, full or unreachable."""
 
-import contextlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from support import outages
+from support.outages import frozen, killed
 from support.processes import wait_for
 from support.redis_groups import Cluster, ask
 from support.relay import Relay
@@ -14,36 +15,7 @@ from support.usage import charged, open_files
 
 UNAVAILABLE = "503 store_unavailable"
 LOCAL = {"on_outage": "local"}
-
-
-def frozen(redis):
-    return redis.frozen()
-
-
-@contextlib.contextmanager
-def killed(redis):
-    redis.client.save()
-    redis.kill()
-    yield
-    redis.start()
-
-
-@contextlib.contextmanager
-def out_of_memory(redis):
-    redis.client.config_set("maxmemory", 1)
-    yield
-    redis.client.config_set("maxmemory", 0)
-
-
-@contextlib.contextmanager
-def demoted(redis):
-    # Its own port, so that it never finds a primary.
-    ask(redis, "REPLICAOF", "127.0.0.1", redis.port)
-    yield
-    ask(redis, "REPLICAOF", "NO", "ONE")
-
-
-each_outage = pytest.mark.parametrize("outage", [frozen, killed, out_of_memory, demoted])
+each_outage = pytest.mark.parametrize("outage", outages.ALL)
 
 
 def at_once(gateway, requests):
