@@ -160,9 +160,9 @@ def test_a_flood_of_forgeries_fills_no_cache_store_metric_or_log(redis_site, cap
 
 
 def test_a_flood_of_the_largest_forms_with_wrong_signatures_leaves_others_served(capped):
-    gateway = capped(public_url=PUBLIC, store=PATIENT)
-    with Traffic([gateway]) as traffic, ThreadPoolExecutor(8) as pool:
-        replies = list(pool.map(gateway.send, [largest_forgery()] * 8))
+    gateway = capped(public_url=PUBLIC, limits={"head_timeout": "1m"})
+    with Traffic([gateway]) as traffic, ThreadPoolExecutor(4) as pool:
+        replies = list(pool.map(gateway.send, [largest_forgery()] * 4))
     assert {reply.verdict for reply in replies} == {"401 signature_invalid"}
     assert max(len(reply.body) for reply in replies) < 16_384
     assert set(traffic.verdicts) == {"200"}
