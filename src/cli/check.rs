@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use clap::error::ErrorKind;
 
-use super::site::Site;
+use super::{output::tell, site::Site};
 use crate::config::Source;
 
 #[derive(clap::Args)]
@@ -19,6 +19,7 @@ pub(super) fn run(Args { site }: &Args) -> anyhow::Result<()> {
         clap::Error::raw(ErrorKind::MissingRequiredArgument, "say what to check: --config FILE\n").exit();
     };
     let config = Source { needs_routes: true, ..site.source()? }.load()?;
+    config.warnings().for_each(|warning| tell(&format!("warning: {warning}")));
     let (routes, plans) = (config.routes.len(), config.plans.names().count());
     Ok(writeln!(
         io::stdout(),

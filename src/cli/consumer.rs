@@ -2,11 +2,11 @@
 
 use std::{
     io::{self, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
     time::Duration,
 };
 
-use anyhow::Context;
+use anyhow::anyhow;
 use clap::{Subcommand, error::ErrorKind};
 use serde_json::{Value, json};
 
@@ -123,15 +123,19 @@ struct Settings {
     webhook_url: Option<String>,
 }
 
+/// An empty name clears the field. An empty file must not: it is what a failed `openssl … > FILE` leaves.
+fn read_key(file: &Path) -> anyhow::Result<String> {
+    if file.as_os_str().is_empty() {
+        return Ok(String::new());
+    }
+    let pem = std::fs::read(file).map_err(|error| error.to_string()).and_then(|bytes| text::decode(&bytes));
+    let pem = pem.map_err(|cause| anyhow!("cannot read {}: {cause}", file.display()))?;
+    anyhow::ensure!(!pem.is_empty(), "{} is empty", file.display());
+    Ok(pem)
+}
+
 impl Settings {
     fn into_fields(self, key: Option<String>, name: Option<String>) -> anyhow::Result<Fields> {
-        let read = |file: PathBuf| match file.as_os_str().is_empty() {
-            true => Ok(String::new()),
-            false => std::fs::read(&file)
-                .map_err(anyhow::Error::from)
-                .and_then(|bytes| text::decode(&bytes).map_err(anyhow::Error::msg))
-                .with_context(|| format!("cannot read {}", file.display())),
-        };
         let list = |items: Vec<String>| (!items.is_empty()).then(|| items.join(" "));
         let given = [
             ("key", key),
@@ -140,7 +144,7 @@ impl Settings {
             ("plan", self.plan),
             ("website", self.website),
             ("methods", list(self.methods)),
-            ("rsa_public_key", self.rsa_public_key.map(read).transpose()?),
+            ("rsa_public_key", self.rsa_public_key.as_deref().map(read_key).transpose()?),
             ("callbacks", list(self.callbacks)),
             ("scopes", list(self.scopes)),
             ("quirks", list(self.quirks)),

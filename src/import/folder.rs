@@ -7,6 +7,7 @@ use std::{
 };
 
 use crate::{
+    oauth::RsaKey,
     registry::{Fields, Kind},
     text,
 };
@@ -46,7 +47,8 @@ pub(super) fn read(file: &Path) -> Result<(Kind, Fields), String> {
     let is_data_file = [".csv", ".json", ".jsonl"].iter().any(|ending| key.ends_with(ending));
     let field = match content {
         "" => return Err("the file is empty".into()),
-        pem if pem.contains("-----BEGIN ") => "rsa_public_key",
+        // Taken for a secret, a public key without its PEM lines would let anyone sign.
+        pem if pem.contains("-----BEGIN ") || RsaKey::from_pem(pem).is_ok() => "rsa_public_key",
         _ if is_data_file => return Err("this is not a key file; import it by itself".into()),
         lines if lines.contains(['\r', '\n']) => return Err("the file has several lines, and a secret has one".into()),
         padded if padded.trim() != padded => {

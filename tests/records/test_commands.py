@@ -127,6 +127,7 @@ FAILURES = [
     ("consumer add X --methods RSA-SHA1", 1, "RSA-SHA1 needs an rsa_public_key"),
     ("consumer add X --rsa-public-key absent.pem", 1, "cannot read absent.pem"),
     ("consumer update key --name Y --callback javascript:x", 1, "callbacks: "),
+    ("consumer update key --rsa-public-key /dev/null", 1, "/dev/null is empty"),
     ("consumer update key --secret=", 1, "needs a secret"),
     ("token add --consumer nobody --user u", 1, "no consumer with this key"),
     ("token add --consumer key --user u --token token", 1, "already exists"),
@@ -165,6 +166,12 @@ def test_hostile_text_cannot_redraw_the_terminal_or_fake_a_line(idle):
         assert not re.search("[\x1b\r\u202e\x9b]|\nforged", text)
     assert idle.cli_json("consumer", "list")[0]["name"] == name
     assert "control characters" in idle.cli("consumer", "add", "x", "--key", "a\r\nX-User-Id: b", status=1).stderr
+
+
+def test_check_warns_of_a_route_that_is_never_reached(site):
+    idle = site.configure(routes=[{"path": "/", "auth": "none"}, {"path": "/admin"}])
+    assert idle.cli("check").stderr.startswith("warning: ")
+    assert site.configure().cli("check").stderr == ""
 
 
 def test_flags_alone_are_enough(each_store, tmp_path):

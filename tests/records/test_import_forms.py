@@ -80,11 +80,13 @@ def test_a_folder_has_a_secret_or_a_public_key_in_each_file(gateway, tmp_path):
     private = rsa.generate_private_key(65537, 2048)
     pem = private.public_key().public_bytes(serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
     files = {"007": b"0042", "unix": b"0042\n", "windows": "0042\r\n \r\n".encode("utf-16"), "rsa": pem, ".hidden": b""}
+    files["bare"] = b"".join(pem.splitlines()[1:-1])
     (tmp_path / "keys/nested").mkdir(parents=True)
     for name, content in files.items():
         (tmp_path / "keys" / name).write_bytes(content)
     assert "nested is a folder" in gateway.cli("import", "keys").stderr
     assert [gateway.call(key=key, secret="0042").verdict for key in ["007", "unix", "windows"]] == ["200"] * 3
+    assert column(gateway, "secret")["bare"] is None
     signing = private.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
