@@ -126,13 +126,13 @@ def test_a_slot_stuck_in_migration_holds_up_only_its_own_consumers(site):
     cluster = Cluster(site)
     source, target = cluster.primaries[:2]
     moving, neighbour = cluster.consumers_on(source, 2)
-    gateway = gateway_for(site, [moving, neighbour])
+    gateway = gateway_for(site, [moving, neighbour], timeout="2s")
     migration = cluster.migration(moving, source, target)
     next(migration)
     with Traffic([gateway], [moving], clients=8) as stuck, Traffic([gateway], [neighbour]) as traffic:
         wait_for(lambda: len(stuck.calls) > 8, "the moving consumer's refusals")
         traffic.await_served(12)
-    assert set(stuck.verdicts) == {"503 store_unavailable"}
+    assert (set(stuck.verdicts), set(traffic.verdicts)) == ({"503 store_unavailable"}, {"200"})
     list(migration)
     await_service(gateway, origin=PUBLIC, key=moving)
     assert charged(gateway, moving) == 1
