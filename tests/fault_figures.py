@@ -5,7 +5,6 @@ import contextlib
 import os
 import random
 import socket
-import statistics
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -105,7 +104,7 @@ def forgery_flood():
             waits.append(timed(await_service, gateway, origin=PUBLIC))
         assert {sent.result().status for sent in flood} == {401}
         print(f"largest forgery: {(cpu_seconds(gateway) - before) / len(flood) * 1000:.0f} ms of CPU each")
-        print(f"others meanwhile: median {statistics.median(waits):.3f} s, slowest {max(waits):.3f} s")
+        print(f"others meanwhile: slowest {max(waits):.3f} s")
         print(f"peak memory: {peak_memory(gateway) / MIB:.0f} MiB")
 
 
