@@ -33,7 +33,7 @@ class Redis:
         script = """
             local nonces = 0
             for _, key in ipairs(redis.call('KEYS', 'vg:nonces:*')) do
-              nonces = nonces + redis.call('SCARD', key)
+              for _, value in ipairs(redis.call('HVALS', key)) do nonces = nonces + #value / 8 end
               redis.call('DEL', key)
             end
             return nonces"""

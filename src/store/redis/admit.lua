@@ -11,7 +11,7 @@
 
 local RECEIPT, WINDOWS, FIRST_BUCKET = 1, 2, 3
 local BUCKET = '<ddddddd' -- epoch, updated, debt, and the counts of the minute, hour, day and month
-local REQUEST = '<c12HHHHI4Hc16Hc16'
+local REQUEST = '<c2Hc8HHHI4Hc16Hc16'
 local COST = 3600000000 -- the debt of one request: see limits/bucket.rs
 
 local id, retried, deadline, last_bucket, last_record = struct.unpack('<c8BdHH', ARGV[1])
@@ -80,28 +80,27 @@ for at = 1, #plans_packed, 97 do
   }
 end
 
+-- A second's nonces are a hash. Ten bits of a nonce's fingerprint choose the field, and the value is
+-- the other 8 bytes of each, end to end: a quarter of the memory that a member of a set takes.
 local sets, request_size = {}, struct.size(REQUEST)
 for at = 1, #sets_packed, 16 do
   local timestamp, window = struct.unpack('<dd', sets_packed, at)
   sets[#sets + 1] = {
     key = KEYS[last_record + #sets + 1], timestamp = timestamp, window = window,
-    forgotten = is_forgotten(timestamp, window), asked = {}, added = {},
+    forgotten = is_forgotten(timestamp, window), asked = {}, values = {}, changed = {},
   }
 end
 for at = 1, #requests, request_size do
-  local nonce, set = struct.unpack('<c12H', requests, at)
+  local field, set = struct.unpack('<c2H', requests, at)
   if set > 0 then
     local asked = sets[set].asked
-    asked[#asked + 1] = nonce
+    asked[#asked + 1] = field
   end
 end
-local used = {}
 for _, set in ipairs(sets) do
-  local found = redis.call('SMISMEMBER', set.key, unpack(set.asked))
-  for at = 1, #found do
-    if found[at] == 1 then
-      used[set.asked[at]] = true
-    end
+  local asked, values = set.asked, set.values
+  for at, value in ipairs(redis.call('HMGET', set.key, unpack(asked))) do
+    values[asked[at]] = value or ''
   end
 end
 
@@ -155,14 +154,14 @@ end
 
 local consumers, users = {}, {}
 
-local function decide(nonce, set, plan, bucket, user_bucket, epoch, consumer, consumer_revision, token, token_revision)
-  if not is_current(consumer, consumer_revision) or (token > 0 and not is_current(token, token_revision)) then
+local function decide(field, set, nonce, plan, bucket, user_bucket, epoch, consumer, consumer_was, token, token_was)
+  if not is_current(consumer, consumer_was) or (token > 0 and not is_current(token, token_was)) then
     return 's'
   end
   set, plan = sets[set], plans[plan]
   if set and set.forgotten then
     return 'o'
-  elseif set and used[nonce] then
+  elseif set and string.find(set.values[field], nonce, 1, true) then
     return 'r'
   end
   local payer = advanced(bucket, epoch, plan.consumer)
@@ -177,8 +176,10 @@ local function decide(nonce, set, plan, bucket, user_bucket, epoch, consumer, co
     users[user_bucket] = user
   end
   if set then
-    used[nonce] = true
-    set.added[#set.added + 1] = nonce
+    local value, changed = set.values[field] .. nonce, set.changed
+    set.values[field] = value
+    changed[#changed + 1] = field
+    changed[#changed + 1] = value
   end
   return 'a'
 end
@@ -195,8 +196,8 @@ if not next(consumers) then
 end
 
 for _, set in ipairs(sets) do
-  if #set.added > 0 then
-    redis.call('SADD', set.key, unpack(set.added))
+  if #set.changed > 0 then
+    redis.call('HSET', set.key, unpack(set.changed))
     redis.call('EXPIREAT', set.key, string.format('%.0f', set.timestamp + set.window + 2))
     if set.timestamp > (windows[set.window] or 0) then
       windows[set.window], windows_changed = set.timestamp, true

@@ -67,7 +67,8 @@ impl<'a> Batch<'a> {
             .map(|one| (buckets.number(&one.payer.bucket), one.user_bucket.as_ref().map(|key| buckets.number(key))))
             .collect();
         let first_record = FIRST_BUCKET + buckets.items.len();
-        let (mut records, mut sets) = (Distinct::with_capacity(admissions.len() * 2), Distinct::with_capacity(2));
+        let mut records = Distinct::with_capacity(admissions.len() * 2);
+        let (mut seconds, mut sets) = (Distinct::with_capacity(2), Vec::new());
         let mut plans: Vec<&Plan> = Vec::new();
         let mut requests = Vec::with_capacity(admissions.len() * 64);
         // A batch is far too small for a position to overflow. 0 stands for none.
@@ -78,8 +79,16 @@ impl<'a> Batch<'a> {
                 plans.push(&admission.plan);
                 plans.len() - 1
             });
-            requests.extend(admission.nonce.map_or([0; 12], |nonce| nonce.fingerprint));
-            requests.extend(position(admission.nonce.map(|nonce| sets.number((nonce.second, nonce.window))), 1));
+            let [low, high, _, _, rest @ ..] = admission.nonce.map_or([0; 12], |nonce| nonce.fingerprint);
+            // A reload can put two windows in one batch. The script notes which one it was given.
+            let set = admission.nonce.map(|nonce| {
+                let number = seconds.number(nonce.second);
+                sets.extend((number == sets.len()).then_some((nonce.second, nonce.window)));
+                number
+            });
+            requests.extend([low, high & 0b11]);
+            requests.extend(position(set, 1));
+            requests.extend(rest);
             requests.extend(position(Some(plan), 1));
             requests.extend(position(Some(*bucket), FIRST_BUCKET));
             requests.extend(position(*user_bucket, FIRST_BUCKET));
@@ -90,7 +99,7 @@ impl<'a> Batch<'a> {
             }
         }
         let plans = plans.into_iter().flat_map(pack_plan).collect();
-        Self { admissions, charged, buckets: buckets.items, records: records.items, sets: sets.items, plans, requests }
+        Self { admissions, charged, buckets: buckets.items, records: records.items, sets, plans, requests }
     }
 
     /// Adds the keys and arguments to an `EVAL` or `EVALSHA`.
