@@ -117,8 +117,10 @@ impl Dance {
     ) -> Result<T, Refusal> {
         for _ in 0..gate::MAX_ROUNDS {
             let caller = Caller::in_dance(self.consumer(cx, signed, witness).await?, token)?;
+            let turn = cx.gate.turns.take(request).await;
             let nonce = gate::authenticate(cx.config, request, signed, &caller, witness);
             let nonce = nonce.map_err(|refusal| cx.gate.explained(refusal, cx.config, request, signed, &caller))?;
+            drop(turn);
             let checked = check(&caller.consumer.record)?;
             cx.gate.check_body_hash(cx.config, request, signed).await?;
             let (payer, plan) = (caller.consumer.dance_payer(), Plan::limited_to(self.settings.limits));

@@ -10,6 +10,7 @@ mod refusal;
 mod reply;
 mod routing;
 mod signature;
+mod turns;
 
 use std::{sync::Arc, time::Instant};
 
@@ -22,6 +23,7 @@ pub use refusal::{Mismatch, Refusal};
 pub use reply::{Format, add_limit_headers};
 pub use routing::{Routed, route};
 pub use signature::{check_method, check_signature, check_timestamp, explain_mismatch};
+use turns::Turns;
 
 use crate::{
     body::{Budget, Share},
@@ -62,6 +64,7 @@ impl Shared {
 /// One worker's gate.
 pub struct Gate {
     pub shared: Arc<Shared>,
+    pub turns: Turns,
     front: Front,
 }
 
@@ -87,7 +90,7 @@ pub struct Witness {
 
 impl Gate {
     pub fn new(shared: Arc<Shared>, front: Front) -> Self {
-        Self { shared, front }
+        Self { shared, turns: Turns::new(), front }
     }
 
     /// Decides a request to a protected route.
@@ -122,6 +125,7 @@ impl Gate {
 
     pub async fn read_credentials(&self, config: &Config, request: &mut Request) -> Result<Signed, Refusal> {
         self.read_form(config, request).await?;
+        let _turn = self.turns.take(request).await;
         let signed = Signed::parse(request.wire(), config.limits.parameters)?;
         if request.has_form() {
             let share = request.parsed_form.insert(Share::new(&self.shared.budget));
@@ -146,7 +150,10 @@ impl Gate {
         };
         for _ in 0..MAX_ROUNDS {
             *witness = Witness { consumer: Some(Arc::clone(&caller.consumer)), ..Witness::default() };
-            let refusal = match judge(config, routed, request, signed, &caller, witness) {
+            let turn = self.turns.take(request).await;
+            let judged = judge(config, routed, request, signed, &caller, witness);
+            drop(turn);
+            let refusal = match judged {
                 Ok(nonce) => {
                     match self.admit_caller(config, routed.route, request, signed, (&caller, witness), nonce).await? {
                         Some(pass) => return Ok(pass),
@@ -162,6 +169,7 @@ impl Gate {
                 self.look_up_caller(signed, witness).await?
             };
             if let Some(refusal) = refusal.filter(|_| Arc::ptr_eq(&current, &caller)) {
+                let _turn = self.turns.take(request).await;
                 return Err(self.explained(refusal, config, request, signed, &caller));
             }
             (caller, fresh) = (current, true);
