@@ -6,7 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering},
     },
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
     time::Duration,
 };
 
@@ -15,7 +15,7 @@ use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use tokio::time::{Instant, Sleep};
+use tokio::time::{Sleep, sleep};
 
 /// The first bytes of each body are outside the budget, so that large uploads which fill it do not
 /// shut out ordinary forms. The limit on connections bounds them.
@@ -99,29 +99,6 @@ impl AsRef<[u8]> for Held {
     }
 }
 
-/// Notices when a stream that is being waited for stays quiet too long.
-pub struct Silence {
-    limit: Duration,
-    /// Set only while waiting, so a body that arrives at once costs no timer.
-    timer: Option<Pin<Box<Sleep>>>,
-}
-
-impl Silence {
-    pub fn new(limit: Duration) -> Self {
-        Self { limit, timer: None }
-    }
-
-    /// Passes on what the stream answered; none once it has been pending for too long.
-    pub fn watch<T>(&mut self, polled: Poll<T>, cx: &mut Context<'_>) -> Poll<Option<T>> {
-        if let Poll::Ready(item) = polled {
-            self.timer = None;
-            return Poll::Ready(Some(item));
-        }
-        let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(Instant::now() + self.limit)));
-        timer.as_mut().poll(cx).map(|()| None)
-    }
-}
-
 /// What has been read, and then what has not.
 #[derive(Default)]
 pub struct RequestBody {
@@ -132,7 +109,9 @@ pub struct RequestBody {
 
 struct Unread {
     incoming: Incoming,
-    silence: Silence,
+    timeout: Duration,
+    /// Set only while waiting, so a body that arrives at once costs no timer.
+    silence: Option<Pin<Box<Sleep>>>,
     /// While this lives, the connection counts as waiting for its client.
     _uploading: Arc<()>,
 }
@@ -140,7 +119,7 @@ struct Unread {
 impl RequestBody {
     pub fn new(incoming: Incoming, timeout: Duration, uploading: &Arc<()>) -> Self {
         let unread = (!incoming.is_end_stream())
-            .then(|| Box::new(Unread { incoming, silence: Silence::new(timeout), _uploading: Arc::clone(uploading) }));
+            .then(|| Box::new(Unread { incoming, timeout, silence: None, _uploading: Arc::clone(uploading) }));
         Self { unread, ..Self::default() }
     }
 
@@ -213,11 +192,12 @@ impl Body for RequestBody {
         let Some(unread) = &mut self.unread else {
             return Poll::Ready(self.trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))));
         };
-        let polled = Pin::new(&mut unread.incoming).poll_frame(cx);
-        let frame = match ready!(unread.silence.watch(polled, cx)) {
-            None => Some(Err(BodyError::Stalled)),
-            Some(frame) => frame.map(|frame| frame.map_err(|_| BodyError::Broken)),
+        let Poll::Ready(frame) = Pin::new(&mut unread.incoming).poll_frame(cx) else {
+            let silence = unread.silence.get_or_insert_with(|| Box::pin(sleep(unread.timeout)));
+            return silence.as_mut().poll(cx).map(|()| Some(Err(BodyError::Stalled)));
         };
+        unread.silence = None;
+        let frame = frame.map(|frame| frame.map_err(|_| BodyError::Broken));
         if frame.as_ref().is_none_or(|frame| frame.is_ok() && unread.incoming.is_end_stream()) {
             self.unread = None;
         }

@@ -36,6 +36,12 @@ impl Request {
         Ok(Self { arrival: Arrival::new(peer, &head, config)?, head, body, body_type, parsed_form: None })
     }
 
+    /// For forwarding, when the gate is done with it.
+    pub fn take_body(&mut self) -> RequestBody {
+        self.parsed_form = None;
+        std::mem::take(&mut self.body)
+    }
+
     pub fn has_form(&self) -> bool {
         self.body_type == BodyType::Form
     }

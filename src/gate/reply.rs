@@ -77,7 +77,14 @@ pub fn add_limit_headers(headers: &mut HeaderMap, standing: &Standing) {
     const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
     const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
     const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
-    headers.insert(LIMIT, standing.limit.into());
-    headers.insert(REMAINING, standing.remaining.into());
-    headers.insert(RESET, standing.reset.seconds_rounded_up().into());
+    // The three values share one allocation.
+    let mut digits = Vec::with_capacity(60);
+    let ends = [standing.limit, standing.remaining, standing.reset.seconds_rounded_up()].map(|number| {
+        digits.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        digits.len()
+    });
+    let digits = Bytes::from(digits);
+    for (name, range) in [(LIMIT, 0..ends[0]), (REMAINING, ends[0]..ends[1]), (RESET, ends[1]..ends[2])] {
+        HeaderValue::from_maybe_shared(digits.slice(range)).ok().map(|value| headers.insert(name, value));
+    }
 }

@@ -61,6 +61,15 @@ impl Origin {
         if self.https { 443 } else { 80 }
     }
 
+    /// As [`Origin::authority`], with no allocation.
+    pub fn write_authority(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(self.host.as_bytes());
+        if let Some(port) = self.port {
+            out.push(b':');
+            out.extend_from_slice(itoa::Buffer::new().format(port).as_bytes());
+        }
+    }
+
     /// `host[:port]`, as a `Host` header gives it.
     pub fn authority(&self) -> String {
         match self.port {

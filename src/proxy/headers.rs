@@ -1,6 +1,6 @@
 //! Which headers never cross the gateway.
 
-use http::{HeaderMap, HeaderName, header};
+use http::{HeaderName, header};
 
 use crate::{config::IdentityHeaders, text};
 
@@ -24,15 +24,8 @@ impl Reserved {
         Self { ours }
     }
 
-    /// Removes every header that a backend could mistake for a reserved one.
-    pub(super) fn remove_from(&self, headers: &mut HeaderMap, trusted: bool) {
-        let forged: Vec<_> = headers.keys().filter(|name| self.forbids(name.as_str(), trusted)).cloned().collect();
-        for name in forged {
-            headers.remove(name);
-        }
-    }
-
-    fn forbids(&self, name: &str, trusted: bool) -> bool {
+    /// Whether a backend could mistake this header for a reserved one.
+    pub(super) fn forbids(&self, name: &str, trusted: bool) -> bool {
         let (mut buffer, mut length) = ([0; MAX_FOLDED], 0);
         for (slot, byte) in buffer.iter_mut().zip(text::folded_header(name)) {
             (*slot, length) = (byte, length + 1);
@@ -53,56 +46,46 @@ impl Reserved {
     }
 
     /// Trailers come after the decision, so they may not touch anything that it rested on.
-    pub(super) fn remove_from_trailers(&self, trailers: &mut HeaderMap) {
-        self.remove_from(trailers, false);
-        let decided =
-            ["authorization", "host", "content-type", "x-http-method-override", "x-http-method", "x-method-override"];
-        let late: Vec<_> = trailers
-            .keys()
-            .filter(|name| decided.iter().any(|known| text::same_header(known, name.as_str())))
-            .cloned()
-            .collect();
-        for name in late {
-            trailers.remove(name);
-        }
+    pub(super) fn forbids_trailer(&self, name: &str) -> bool {
+        const DECIDED: [&str; 8] = [
+            "authorization",
+            "host",
+            "content-type",
+            "content-length",
+            "content-encoding",
+            "x-http-method-override",
+            "x-http-method",
+            "x-method-override",
+        ];
+        self.forbids(name, false) || is_hop_by_hop(name) || DECIDED.iter().any(|known| text::same_header(known, name))
     }
 }
 
-/// The comma-separated words of all of a header's lines.
-pub(super) fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
-    headers
-        .get_all(name)
-        .into_iter()
-        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
-        .map(<[u8]>::trim_ascii)
+/// The comma-separated words of a header's value.
+pub(super) fn words(value: &[u8]) -> impl Iterator<Item = &[u8]> {
+    value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
 }
 
-pub(super) fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
-    tokens(headers, name).any(|word| word.eq_ignore_ascii_case(token.as_bytes()))
+/// RFC 9110 §7.6.1. The name is in lower case.
+pub(super) fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+    )
 }
 
-/// RFC 9110 §7.6.1. `Connection` cannot name away a header that the decision rested on: the gateway
-/// and the backend must agree on what the body is.
-pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    let is_hop_by_hop = |name: &&HeaderName| {
-        matches!(
-            name.as_str(),
-            "connection"
-                | "keep-alive"
-                | "proxy-connection"
-                | "proxy-authenticate"
-                | "proxy-authorization"
-                | "te"
-                | "transfer-encoding"
-                | "upgrade"
-        )
-    };
-    let stays =
-        [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LENGTH, header::HOST, header::AUTHORIZATION];
-    let named = tokens(headers, header::CONNECTION).filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
-    let named = named.filter_map(|word| HeaderName::from_bytes(word).ok()).filter(|name| !stays.contains(name));
-    let hop_by_hop: Vec<_> = headers.keys().filter(is_hop_by_hop).cloned().chain(named).collect();
-    for name in hop_by_hop {
-        headers.remove(name);
-    }
+/// The further headers that a `Connection` value makes hop-by-hop. It cannot name away one that the
+/// decision rested on: the gateway and the backend must agree on what the body is.
+pub(super) fn named_by(connection: &[u8]) -> impl Iterator<Item = HeaderName> {
+    const STAY: [HeaderName; 4] =
+        [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LENGTH, header::AUTHORIZATION];
+    let names = words(connection).filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
+    names.filter_map(|word| HeaderName::from_bytes(word).ok()).filter(|name| !STAY.contains(name))
 }

@@ -1,14 +1,16 @@
 //! Forwarding: header hygiene, pools, retries and upgrades. It decides nothing about who may call.
 
 mod backend;
-mod connect;
-mod download;
+mod failure;
 mod headers;
+mod http1;
+mod inbound;
 mod outbound;
 mod pool;
-mod upload;
 
-pub use backend::{Backend, Failure, Outbound};
-pub use download::Download;
+pub use backend::Backend;
+pub use failure::Failure;
 pub use headers::Reserved;
-pub use outbound::{Identity, clean_response, prepare, tunnel};
+pub use http1::Download;
+pub use inbound::rewrite_location;
+pub use outbound::{Identity, Outbound, prepare};

@@ -4,20 +4,17 @@
 //! then stands in for all their timers, and knows which to give up first when room runs out.
 
 use std::{
-    io,
-    pin::Pin,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed},
     },
-    task::{Context, Poll, Waker},
+    task::Waker,
     time::{Duration, Instant},
 };
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use slab::Slab;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::worker::Phase;
 use crate::config::InputLimits;
@@ -25,6 +22,8 @@ use crate::config::InputLimits;
 /// At shutdown a connection must have been idle this long before it is closed. A busy client gets to
 /// send its next request, and is told in the reply; closing under it would lose that request.
 const QUIET_MILLIS: u64 = 500;
+/// How often a request that takes long is checked for a client that has left.
+const ROLL_CALL_MILLIS: u64 = 1000;
 /// A connection this young is not shed: its request is probably on its way.
 const GRACE_MILLIS: u64 = 100;
 
@@ -48,10 +47,13 @@ pub(super) struct Activity {
     waiting_since: AtomicU64,
     /// When the client last took anything.
     last_taken: AtomicU64,
-    /// HTTP/2 has bytes that are no request, such as pings.
+    /// HTTP/2 and WebSocket have bytes that are no request, such as pings.
     pub multiplexed: AtomicBool,
     /// Each request body that is still arriving holds a clone.
     pub uploads: Arc<()>,
+    /// When it was last asked to see whether its client is still there, and whether it has yet to.
+    roll_called: AtomicU64,
+    roll_call: AtomicBool,
     order: AtomicU8,
     waker: AtomicWaker,
 }
@@ -79,6 +81,34 @@ impl Activity {
             self.blocked_replies.fetch_sub(1, Relaxed)
         };
         self.last_taken.store(self.now(), Relaxed);
+    }
+
+    pub fn note_read(&self) {
+        if self.requests.load(Relaxed) == 0 && !self.multiplexed.load(Relaxed) && !self.in_head.load(Relaxed) {
+            self.in_head.store(true, Relaxed);
+            self.waiting_since.store(self.now(), Relaxed);
+        }
+    }
+
+    pub fn note_write(&self) {
+        if !self.multiplexed.load(Relaxed) {
+            self.last_taken.store(self.now(), Relaxed);
+        }
+    }
+
+    /// Says, once for each roll call, that the socket should look for its client.
+    pub fn take_roll_call(&self) -> bool {
+        self.roll_call.load(Relaxed) && self.roll_call.swap(false, Relaxed) && !self.multiplexed.load(Relaxed)
+    }
+
+    /// Nothing reads from an HTTP/1 client while its request is being answered.
+    fn call_roll(&self) {
+        let is_due = self.waited().min(self.now() - self.roll_called.load(Relaxed)) >= ROLL_CALL_MILLIS;
+        if is_due && self.requests.load(Relaxed) > 0 && !self.multiplexed.load(Relaxed) {
+            self.roll_called.store(self.now(), Relaxed);
+            self.roll_call.store(true, Relaxed);
+            self.waker.wake();
+        }
     }
 
     /// What the sweep has decided. `waker` is woken when that changes.
@@ -157,7 +187,10 @@ impl Connections {
     pub fn sweep(&self, limits: &InputLimits, phase: Phase) {
         self.tick();
         self.leaving.store(phase != Phase::Serving, Relaxed);
-        self.open.lock().iter().for_each(|(_, activity)| activity.give(activity.verdict(limits, phase)));
+        for (_, activity) in self.open.lock().iter() {
+            activity.give(activity.verdict(limits, phase));
+            activity.call_roll();
+        }
     }
 
     /// Closes an eighth of the connections, of those that wait for their client: first the ones with
@@ -174,61 +207,5 @@ impl Connections {
         waiting.truncate(open.len().div_ceil(8));
         waiting.iter().for_each(|activity| activity.give(Order::Close));
         waiting.len() as u64
-    }
-}
-
-/// A stream that notes on its connection's [`Activity`] when bytes move.
-pub(super) struct Watched<S> {
-    pub stream: S,
-    pub activity: Arc<Activity>,
-}
-
-impl<S> Watched<S> {
-    fn wrote(&self, polled: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        if polled.is_ready() && !self.activity.multiplexed.load(Relaxed) {
-            self.activity.last_taken.store(self.activity.now(), Relaxed);
-        }
-        polled
-    }
-}
-
-impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let polled = Pin::new(&mut self.stream).poll_read(cx, buffer);
-        let activity = &self.activity;
-        let between_requests = activity.requests.load(Relaxed) == 0 && !activity.multiplexed.load(Relaxed);
-        if polled.is_ready() && between_requests && !activity.in_head.load(Relaxed) {
-            activity.in_head.store(true, Relaxed);
-            activity.waiting_since.store(activity.now(), Relaxed);
-        }
-        polled
-    }
-}
-
-impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let polled = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        self.wrote(polled)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let polled = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
-        self.wrote(polled)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

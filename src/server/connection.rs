@@ -1,7 +1,6 @@
 //! One client connection: TLS, the choice of HTTP version, and its end.
 
 use std::{
-    convert::Infallible,
     future::poll_fn,
     io,
     pin::{Pin, pin},
@@ -9,7 +8,6 @@ use std::{
     task::Poll,
 };
 
-use futures_util::FutureExt;
 use hyper::{
     server::conn::{http1, http2},
     service::service_fn,
@@ -22,9 +20,9 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 
 use super::{
-    activity::{Activity, Order, Watched},
+    activity::{Activity, Order},
     exchange,
-    linger::Lingering,
+    socket::Socket,
     worker::{Open, Worker},
 };
 use crate::gate::Peer;
@@ -63,7 +61,7 @@ pub(super) async fn serve(stream: std::net::TcpStream, open: Open) -> io::Result
     // Nothing is allocated for a connection until its client speaks.
     let mut first = [0; 4];
     unless_ordered(&client.activity, stream.peek(&mut first)).await?;
-    let stream = Lingering::new(stream);
+    let stream = Socket::new(stream, Arc::clone(&client.activity));
     match tls {
         None => speak_http(stream, &first == b"PRI ", &client).await,
         Some(tls) => {
@@ -92,9 +90,9 @@ fn speak_http<'a>(
 ) -> Pin<Box<dyn Future<Output = ()> + Send + 'a>> {
     let limits = client.worker().common.live.load().config.limits;
     client.activity.multiplexed.store(multiplexed, Ordering::Relaxed);
-    let stream = TokioIo::new(Watched { stream, activity: Arc::clone(&client.activity) });
+    let stream = TokioIo::new(stream);
     let owned = Arc::clone(client);
-    let service = service_fn(move |request| exchange::handle(Arc::clone(&owned), request).map(Ok::<_, Infallible>));
+    let service = service_fn(move |request| exchange::handle(&owned, request));
     if multiplexed {
         let mut builder = http2::Builder::new(TokioExecutor::new());
         builder.max_header_list_size(u32::try_from(limits.head).unwrap_or(u32::MAX)).max_concurrent_streams(128);
@@ -103,6 +101,9 @@ fn speak_http<'a>(
         let mut builder = http1::Builder::new();
         // The sweep keeps the time for the head: hyper's timer would count idle time as well.
         builder.header_read_timeout(None).max_header_size(limits.head).max_buf_size(limits.head.max(64 << 10) * 2);
+        // `Socket` notices a client that leaves. hyper would do it by reading during each request,
+        // into a second buffer.
+        builder.half_close(true);
         let connection = builder.title_case_headers(true).serve_connection(stream, service).with_upgrades();
         drive(connection, http1::UpgradeableConnection::graceful_shutdown, &client.activity)
     }

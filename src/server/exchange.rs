@@ -1,9 +1,13 @@
 //! The way of one request: route, decide, forward, reply.
 
-use std::sync::{Arc, atomic::Ordering};
+use std::{
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering},
+};
 
+use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, Version, header};
-use hyper::body::Incoming;
+use hyper::{body::Incoming, upgrade::OnUpgrade};
 
 use super::{
     connection::Client,
@@ -16,29 +20,46 @@ use crate::{
     config::Auth,
     dance::{self, Dance, Endpoint},
     gate::{self, Format, Pass, Refusal, Request, Routed},
-    proxy::{self, Identity},
+    proxy::{self, Download, Identity},
     telemetry::Outcome,
 };
 
-pub(super) async fn handle(client: Arc<Client>, request: http::Request<Incoming>) -> Response<Reply> {
-    let live = client.worker().common.live.load_full();
+/// The checks on the head come before the future, which keeps the future small: it is copied, and
+/// there is one for each connection.
+pub(super) fn handle(
+    client: &Arc<Client>,
+    request: http::Request<Incoming>,
+) -> impl Future<Output = Result<Response<Reply>, Infallible>> + use<> {
+    let (client, live) = (Arc::clone(client), client.worker().common.live.load_full());
     let (head, body) = request.into_parts();
-    let mut record = Record::begin(Arc::clone(&client), Arc::clone(&live), &head);
+    let mut record = Box::new(Record::begin(Arc::clone(&client), Arc::clone(&live), &head));
     let (version, accept) = (head.version, head.headers.get(header::ACCEPT).cloned());
     let body = RequestBody::new(body, live.config.limits.body_timeout, &client.activity.uploads);
-    let answered = match Request::new(head, body, client.peer, &live.config) {
-        Ok(request) => answer(&client, &live, request, &mut record).await,
-        Err(refusal) => {
-            // Where such a request ends is in doubt too, so nothing after it is read.
-            record.left_body_unread = true;
-            Err(refusal)
-        }
-    };
-    let mut response = answered.unwrap_or_else(|refusal| {
-        record.refused(&refusal, true);
-        refusal.reply(Format::preferred(accept.as_ref()), &live.config.oauth.realm).map(Content::Whole)
-    });
+    let mut checked = Request::new(head, body, client.peer, &live.config).map(Box::new).map_err(Box::new);
+    async move {
+        let answered = match checked {
+            Ok(ref mut request) => answer(&client, &live, request, &mut record).await,
+            Err(refusal) => {
+                // Where such a request ends is in doubt too, so nothing after it is read.
+                record.left_body_unread = true;
+                Err(*refusal)
+            }
+        };
+        let response = answered.unwrap_or_else(|refusal| {
+            record.refused(&refusal, true);
+            refusal.reply(Format::preferred(accept.as_ref()), &live.config.oauth.realm).map(Content::Whole)
+        });
+        Ok(finish(&client, version, response, record))
+    }
+}
 
+/// Adds what every reply has.
+fn finish(
+    client: &Client,
+    version: Version,
+    mut response: Response<Content>,
+    mut record: Box<Record>,
+) -> Response<Reply> {
     let status = response.status();
     let headers = response.headers_mut();
     if let Some(standing) = &record.standing {
@@ -61,19 +82,17 @@ pub(super) async fn handle(client: Arc<Client>, request: http::Request<Incoming>
 async fn answer(
     client: &Arc<Client>,
     live: &Live,
-    mut request: Request,
+    request: &mut Request,
     record: &mut Record,
 ) -> Result<Response<Content>, Refusal> {
-    record.arrived(&request);
+    record.arrived(request);
     let dance = live.dance.as_ref().and_then(|dance| Some((dance, dance.endpoint(request.head.uri.path())?)));
     let refusal = match dance {
-        Some((dance, endpoint)) => {
-            match Box::pin(dance_step(client, live, (dance, endpoint), &mut request, record)).await {
-                Ok(response) => return Ok(response),
-                Err(refusal) => refusal,
-            }
-        }
-        None => match decide(client, live, &mut request, record).await {
+        Some((dance, endpoint)) => match Box::pin(dance_step(client, live, (dance, endpoint), request, record)).await {
+            Ok(response) => return Ok(response),
+            Err(refusal) => refusal,
+        },
+        None => match decide(client, live, request, record).await {
             Ok((routed, pass)) => return forward(client, live, &routed, request, pass.as_ref(), record).await,
             Err(refusal) => refusal,
         },
@@ -138,26 +157,36 @@ async fn forward(
     client: &Arc<Client>,
     live: &Live,
     routed: &Routed<'_>,
-    request: Request,
+    request: &mut Request,
     pass: Option<&Pass>,
     record: &mut Record,
 ) -> Result<Response<Content>, Refusal> {
-    let (worker, settings) = (client.worker(), (&*live.config, routed.route));
+    let (worker, config) = (client.worker(), &*live.config);
     let identity = Identity { request_id: record.request_id(), pass };
-    let (outbound, arrival, upgrade) =
-        proxy::prepare(request, identity, settings, &live.reserved, &worker.gate.shared.budget);
+    let (outbound, upgrade) =
+        proxy::prepare(request, identity, (config, routed.route), &live.reserved, &worker.gate.shared.budget);
     record.forwarding();
     let mut response = live.backends[routed.index].send(worker.index, outbound).await?;
+    record.forwarded(response.status());
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
         let upgrade = upgrade.ok_or_else(|| proxy::Failure::Unreachable("it switched protocols unasked".into()))?;
-        let (backend, client) = (hyper::upgrade::on(&mut response), Arc::clone(client));
+        return Ok(open_tunnel(Arc::clone(client), upgrade, response));
+    }
+    proxy::rewrite_location(response.headers_mut(), config, routed.route, request);
+    Ok(response.map(Content::Streamed))
+}
+
+fn open_tunnel(client: Arc<Client>, upgrade: OnUpgrade, mut response: Response<Download>) -> Response<Content> {
+    response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
+    response.headers_mut().insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+    response.map(|backend| {
+        // For as long as it is open, it counts as a request under way.
+        client.activity.multiplexed.store(true, Ordering::Relaxed);
         client.activity.begin_request();
         tokio::spawn(async move {
-            proxy::tunnel(upgrade, backend).await;
+            let _ = backend.tunnel(upgrade).await;
             client.activity.end_request();
         });
-    }
-    record.forwarded(response.status());
-    proxy::clean_response(&mut response, settings, &arrival, record.path());
-    Ok(response.map(Content::Streamed))
+        Content::Whole(Bytes::new())
+    })
 }

@@ -7,11 +7,11 @@ mod accept;
 mod activity;
 mod connection;
 mod exchange;
-mod linger;
 mod live;
 mod record;
 mod reload;
 mod reply;
+mod socket;
 mod worker;
 
 use std::{

@@ -77,10 +77,6 @@ impl Record {
         &self.request_id
     }
 
-    pub fn path(&self) -> &str {
-        self.uri.path()
-    }
-
     pub fn arrived(&mut self, request: &Request) {
         self.address = request.arrival.client;
         if self.live.config.log.access {

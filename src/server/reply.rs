@@ -18,13 +18,13 @@ pub(super) enum Content {
 
 pub(super) struct Reply {
     content: Content,
-    record: Record,
+    record: Box<Record>,
     /// It has handed over data, and has not been asked for more: the client is behind.
     blocked: bool,
 }
 
 impl Reply {
-    pub fn new(content: Content, record: Record) -> Self {
+    pub fn new(content: Content, record: Box<Record>) -> Self {
         Self { content, record, blocked: false }
     }
 

@@ -11,17 +11,8 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect as open_websocket
 from websockets.sync.server import serve as serve_websockets
 
-from support.client import Request, connect, read_reply
+from support.client import Request, connect, read_reply, receive_until
 from support.processes import free_port, wait_for
-
-
-def receive_until(connection, marker):
-    received = b""
-    while marker not in received:
-        chunk = connection.recv(65536)
-        assert chunk, received
-        received += chunk
-    return received
 
 
 def test_http2_requests_are_verified_and_forwarded(site):

@@ -58,6 +58,15 @@ def connect(port, timeout=30):
     return socket.create_connection(("127.0.0.1", port), timeout)
 
 
+def receive_until(connection, marker):
+    received = b""
+    while not received.endswith(marker):
+        byte = connection.recv(1)
+        assert byte, received
+        received += byte
+    return received
+
+
 def read_reply(connection, method="GET"):
     with http.client.HTTPResponse(connection, method=method) as reply:
         reply.begin()

@@ -1,0 +1,145 @@
+//! A connection to a backend.
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{Context, Poll, Waker, ready},
+    time::Duration,
+};
+
+use bytes::{Bytes, BytesMut};
+use rustix::net::RecvFlags;
+use rustls::pki_types::ServerName;
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite},
+    net::{TcpStream, lookup_host},
+    time::{Instant, Sleep, sleep, timeout},
+};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+
+use crate::{config::Upstream, oauth::Origin};
+
+/// A connection to a host name is given up after this, so that the name is resolved again even
+/// under constant load.
+const NAMED_LIFETIME: Duration = Duration::from_secs(15);
+/// How much is read at a time: at first, and once a reply has turned out to be long.
+const SMALL_READ: usize = 4 << 10;
+const LARGE_READ: usize = 64 << 10;
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
+    fn socket(&self) -> &TcpStream;
+}
+
+impl Stream for TcpStream {
+    fn socket(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Stream for TlsStream<TcpStream> {
+    fn socket(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
+
+pub struct Connection {
+    pub(super) stream: Box<dyn Stream>,
+    /// Received, and not yet taken.
+    pub(super) unread: Bytes,
+    buffer: BytesMut,
+    read_size: usize,
+    /// Outlives each request: moving a timer on only when it fires is cheaper than a new one.
+    timer: Pin<Box<Sleep>>,
+    pub retire_at: Option<Instant>,
+}
+
+impl Connection {
+    /// `turn` spreads connections over the addresses that a name has.
+    pub async fn open(server: &Origin, settings: &Upstream, turn: usize) -> io::Result<Box<Self>> {
+        let (host, limit) = (server.host.trim_matches(['[', ']']), settings.connect_timeout);
+        let socket = connect(host, server.port.unwrap_or(server.default_port()), limit, turn).await?;
+        socket.set_nodelay(true)?;
+        let stream: Box<dyn Stream> = if server.https {
+            let tls = settings.tls.as_ref().ok_or_else(|| io::Error::other("there are no TLS settings"))?;
+            let name = tls
+                .server_name
+                .clone()
+                .map_or_else(|| ServerName::try_from(host.to_owned()).map_err(io::Error::other), Ok)?;
+            Box::new(timeout(limit, TlsConnector::from(Arc::clone(&tls.config)).connect(name, socket)).await??)
+        } else {
+            Box::new(socket)
+        };
+        Ok(Box::new(Self {
+            stream,
+            unread: Bytes::new(),
+            buffer: BytesMut::new(),
+            read_size: SMALL_READ,
+            timer: Box::pin(sleep(settings.timeout)),
+            retire_at: host.parse::<IpAddr>().is_err().then(|| Instant::now() + NAMED_LIFETIME),
+        }))
+    }
+
+    /// Adds to `unread`, and says how much; 0 is the end. Call it only when `unread` is of no use as
+    /// it is: what it holds is put aside until more has come.
+    pub(super) fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        self.buffer.extend_from_slice(&std::mem::take(&mut self.unread));
+        self.buffer.reserve(self.read_size);
+        let received = match ready!(pin!(self.stream.read_buf(&mut self.buffer)).poll(cx)) {
+            // Many servers close TLS without saying so. A reply that has a length is still checked by it.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
+            received => received?,
+        };
+        if received >= self.read_size {
+            self.read_size = LARGE_READ;
+        }
+        self.unread = self.buffer.split().freeze();
+        Poll::Ready(Ok(received))
+    }
+
+    pub(super) fn poll_deadline(&mut self, cx: &mut Context<'_>, deadline: Instant) -> Poll<()> {
+        if self.timer.deadline() > deadline {
+            self.timer.as_mut().reset(deadline);
+        }
+        while self.timer.as_mut().poll(cx).is_ready() {
+            if self.timer.deadline() == deadline {
+                return Poll::Ready(());
+            }
+            self.timer.as_mut().reset(deadline);
+        }
+        Poll::Pending
+    }
+
+    /// Makes it ready for another request, and says whether it is fit for one. Bytes beyond the end
+    /// of a reply would be taken for the next caller's.
+    pub(super) fn reset(&mut self) -> bool {
+        let is_clean = std::mem::take(&mut self.unread).is_empty() && self.buffer.is_empty();
+        if std::mem::replace(&mut self.read_size, SMALL_READ) != SMALL_READ {
+            self.buffer = BytesMut::new();
+        }
+        is_clean
+    }
+
+    /// Whether an idle connection has been left open and quiet. It goes by the runtime's last look at
+    /// the socket, which is free, unless it has to be `certain`.
+    pub fn is_quiet(&mut self, certain: bool) -> bool {
+        let (mut byte, mut cx) = ([0], Context::from_waker(Waker::noop()));
+        let flags = RecvFlags::PEEK | RecvFlags::DONTWAIT;
+        pin!(self.stream.read(&mut byte)).poll(&mut cx).is_pending()
+            && (!certain || rustix::net::recv(self.stream.socket(), &mut byte, flags) == Err(rustix::io::Errno::AGAIN))
+    }
+}
+
+async fn connect(host: &str, port: u16, limit: Duration, turn: usize) -> io::Result<TcpStream> {
+    let mut addresses: Vec<SocketAddr> = timeout(limit, lookup_host((host, port))).await??.collect();
+    addresses.sort();
+    let mut socket = Err(io::Error::other("the name has no address"));
+    for address in addresses.iter().cycle().skip(turn % addresses.len().max(1)).take(addresses.len()) {
+        socket = timeout(limit, TcpStream::connect(address)).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+        if socket.is_ok() {
+            break;
+        }
+    }
+    socket
+}

@@ -1,0 +1,94 @@
+//! A reply's body on its way to the client.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use http::{HeaderMap, Response};
+use http_body::{Body, Frame, SizeHint};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::io::AsyncWriteExt;
+
+use super::{Exchange, framing::Framing, head::Head};
+use crate::proxy::{Failure, pool::Pool};
+
+pub struct Download {
+    /// None once the connection has gone back. Dropped before that, it closes.
+    exchange: Option<Box<Exchange>>,
+    framing: Framing,
+    /// Where the connection goes at the end of the body, if the backend keeps it open.
+    pool: Option<Arc<Pool>>,
+}
+
+impl Download {
+    pub(in crate::proxy) fn response(
+        head: Head,
+        headers: HeaderMap,
+        exchange: Box<Exchange>,
+        pool: &Arc<Pool>,
+    ) -> Response<Self> {
+        let pool = (head.stays_open && head.framing != Framing::UntilClose).then(|| Arc::clone(pool));
+        let mut download = Self { exchange: Some(exchange), framing: head.framing, pool };
+        download.release_if_ended();
+        let mut response = Response::new(download);
+        (*response.status_mut(), *response.headers_mut()) = (head.status, headers);
+        head.reason.map(|reason| response.extensions_mut().insert(reason));
+        response
+    }
+
+    fn release_if_ended(&mut self) {
+        if let Some(pool) = self.pool.take_if(|_| self.framing.has_ended())
+            && let Some(exchange) = self.exchange.take_if(|exchange| exchange.is_reusable())
+        {
+            pool.put(exchange.connection);
+        }
+    }
+
+    /// After a 101: copies bytes both ways until either side closes.
+    pub async fn tunnel(self, client: OnUpgrade) -> io::Result<()> {
+        let mut backend = self.exchange.ok_or(io::ErrorKind::NotConnected)?.connection;
+        let mut client = TokioIo::new(client.await.map_err(io::Error::other)?);
+        client.write_all(&backend.unread).await?;
+        client.flush().await?;
+        tokio::io::copy_bidirectional(&mut client, &mut backend.stream).await.map(drop)
+    }
+
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, Failure>> {
+        let Some(exchange) = self.exchange.as_mut() else { return Poll::Ready(Ok(None)) };
+        exchange.send(cx)?;
+        loop {
+            let frame = self.framing.take_frame(&mut exchange.connection.unread)?;
+            if frame.is_some() || self.framing.has_ended() {
+                self.release_if_ended();
+                return Poll::Ready(Ok(frame));
+            }
+            match (ready!(exchange.poll_receive(cx))?, self.framing) {
+                (true, _) => exchange.note_progress(),
+                (false, Framing::UntilClose) => self.framing = Framing::Length(0),
+                (false, _) => return Poll::Ready(Err(Failure::invalid("its body was cut short"))),
+            }
+        }
+    }
+}
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        self.poll_next(cx).map(Result::transpose)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.framing.has_ended()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        if let Framing::Length(left) = self.framing { SizeHint::with_exact(left) } else { SizeHint::new() }
+    }
+}

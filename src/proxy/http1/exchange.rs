@@ -1,0 +1,159 @@
+//! One request and its reply on one connection. Both directions run at once: a backend may answer,
+//! or refuse, before it has read the whole request.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use http::HeaderMap;
+use tokio::time::Instant;
+
+use super::{
+    Connection,
+    head::{Head, take_head},
+    upload::{Stopped, Upload},
+};
+use crate::{
+    body::RequestBody,
+    proxy::{Failure, Outbound},
+};
+
+/// Why there is no reply.
+pub enum Broken {
+    /// The connection ended before a byte of one. Whether the backend had the request is unknown,
+    /// unless none of it was written.
+    Dropped(io::Error),
+    Failed(Failure),
+}
+
+pub struct Exchange {
+    pub(super) connection: Box<Connection>,
+    /// None once it has all been written, or can no longer be.
+    upload: Option<Upload>,
+    /// The backend stopped taking the request, so the connection is of no further use.
+    upload_failed: bool,
+    has_written: bool,
+    has_received: bool,
+    /// How long the backend may be silent, and since when it has been. Its time runs from the last
+    /// bytes that it was given, so a long upload is no timeout.
+    pub timeout: Option<Duration>,
+    silent_since: Option<Instant>,
+}
+
+impl Exchange {
+    /// Takes the request's body. `prefix` goes before its path.
+    pub fn new(
+        connection: Box<Connection>,
+        request: &mut Outbound,
+        (host, prefix): (&str, &str),
+        timeout: Duration,
+    ) -> Self {
+        let host = if request.has_host { ["", "", ""] } else { ["Host: ", host, "\r\n"] };
+        let line =
+            [request.method.as_str(), " ", prefix, request.target.as_str(), " HTTP/1.1\r\n", host[0], host[1], host[2]];
+        let parts = line.map(str::as_bytes).into_iter().chain([request.fields.as_bytes(), b"\r\n"]);
+        let body = std::mem::take(&mut request.body);
+        let mut head = Vec::with_capacity(
+            parts.clone().map(<[u8]>::len).sum::<usize>() + Upload::copied_bytes(&body, request.chunked).unwrap_or(0),
+        );
+        parts.for_each(|part| head.extend_from_slice(part));
+        Self {
+            connection,
+            upload: Some(Upload::new(head, body, request.chunked, request.reserved.as_ref().map(Arc::clone))),
+            upload_failed: false,
+            has_written: false,
+            has_received: false,
+            timeout: Some(timeout),
+            silent_since: None,
+        }
+    }
+
+    pub fn has_written(&self) -> bool {
+        self.has_written
+    }
+
+    /// A streamed body, if none of the request was written.
+    pub fn into_unsent_body(self) -> Option<RequestBody> {
+        self.upload.filter(|_| !self.has_written)?.body
+    }
+
+    pub(super) fn is_reusable(&mut self) -> bool {
+        self.upload.is_none() && !self.upload_failed && self.connection.reset()
+    }
+
+    /// Writes what can be written now.
+    pub(super) fn send(&mut self, cx: &mut Context<'_>) -> Result<(), Broken> {
+        let Some(upload) = &mut self.upload else { return Ok(()) };
+        let before = upload.written;
+        let polled = upload.poll_send(Pin::new(&mut *self.connection.stream), cx);
+        if upload.written > before {
+            (self.has_written, self.silent_since) = (true, None);
+        }
+        match polled {
+            Poll::Pending => {}
+            Poll::Ready(Ok(())) => self.upload = None,
+            Poll::Ready(Err(Stopped::Client(error))) => return Err(Broken::Failed(Failure::Client(error))),
+            Poll::Ready(Err(Stopped::Backend(error))) if !self.has_written => return Err(Broken::Dropped(error)),
+            // Its reason may be waiting to be read, as a 413 is.
+            Poll::Ready(Err(Stopped::Backend(_))) => (self.upload, self.upload_failed) = (None, true),
+        }
+        Ok(())
+    }
+
+    /// Adds to the connection's unread bytes, and says whether there were any more.
+    pub(super) fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Broken>> {
+        if let Poll::Ready(received) = self.connection.poll_receive(cx) {
+            return Poll::Ready(received.map(|bytes| bytes > 0).map_err(Broken::Dropped));
+        }
+        // A client's silence has a limit of its own.
+        let waits_for_client = self.upload.as_ref().is_some_and(|upload| upload.waits_for_client);
+        let Some(timeout) = self.timeout.filter(|_| !waits_for_client) else {
+            self.silent_since = None;
+            return Poll::Pending;
+        };
+        let deadline = *self.silent_since.get_or_insert_with(Instant::now) + timeout;
+        self.connection.poll_deadline(cx, deadline).map(|()| Err(Broken::Failed(Failure::Timeout)))
+    }
+
+    pub(super) fn note_progress(&mut self) {
+        self.silent_since = None;
+    }
+
+    pub fn poll_head(
+        &mut self,
+        cx: &mut Context<'_>,
+        is_head_request: bool,
+        headers: &mut HeaderMap,
+    ) -> Poll<Result<Head, Broken>> {
+        self.send(cx)?;
+        let cause = loop {
+            match ready!(self.poll_receive(cx)) {
+                Ok(true) => self.has_received = true,
+                Ok(false) => break io::Error::other("it was closed before the end of a reply's head"),
+                Err(Broken::Dropped(error)) => break error,
+                Err(failed) => return Poll::Ready(Err(failed)),
+            }
+            if let Some(head) =
+                take_head(&mut self.connection.unread, is_head_request, headers).map_err(Broken::Failed)?
+            {
+                self.note_progress();
+                return Poll::Ready(Ok(head));
+            }
+        };
+        // A backend that began to answer had the request.
+        Poll::Ready(Err(if self.has_received { Broken::Failed(cause.into()) } else { Broken::Dropped(cause) }))
+    }
+}
+
+impl From<Broken> for Failure {
+    fn from(broken: Broken) -> Self {
+        match broken {
+            Broken::Dropped(error) => error.into(),
+            Broken::Failed(failure) => failure,
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! HTTP/1.1 towards backends (RFC 9112), on httparse.
+//!
+//! It runs inside the request's own task. hyper's client needs a task for each connection, channels
+//! to and from it, and a header map to be edited and cloned; `docs/performance.md` has what that costs.
+
+mod connection;
+mod download;
+mod exchange;
+mod fields;
+mod framing;
+mod head;
+mod upload;
+
+#[cfg(test)]
+mod tests;
+
+pub(super) use connection::Connection;
+pub use download::Download;
+pub(super) use exchange::{Broken, Exchange};
+pub(super) use fields::Fields;
