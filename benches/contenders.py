@@ -118,7 +118,8 @@ class Rig:
                 MODULES=" ".join(
                     f"load_module /usr/lib/nginx/modules/{name}_module.so;" for name in ("ndk_http", "ngx_http_lua")
                 ),
-                HTTP=f'lua_package_path "{HERE}/peers/?.lua;;"; init_by_lua_block {{ {load} }}',
+                HTTP="lua_shared_dict keys 32m; lua_shared_dict users 16m; "
+                f'lua_package_path "{HERE}/peers/?.lua;;"; init_by_lua_block {{ {load} }}',
                 LOCATION='access_by_lua_block { require("verifier").access() } proxy_pass http://backend;',
             )
         shutil.rmtree(self.folder / "bench.db-nonces", ignore_errors=True)

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import hmac
 import json
-import os
+import random
 import subprocess
 import time
 from collections.abc import Iterator
@@ -41,13 +41,23 @@ WORKLOADS = [
 ]
 
 
+def scrambled(label: str, number: int, length: int) -> str:
+    """Looks random, as real keys do. LuaJIT hashes only a few bytes of a string, and numbered ones would collide."""
+    return hashlib.sha1(f"{label}{number}".encode()).hexdigest()[:length]
+
+
 def token_record(number: int) -> dict[str, str]:
-    consumer = consumer_record(number % CONSUMERS)["key"]
-    return {"token": f"token{number:019}", "secret": f"t{number:039}", "consumer": consumer, "user": f"user{number}"}
+    token, secret = scrambled("token", number, 24), scrambled("token secret", number, 40)
+    return {
+        "token": token,
+        "secret": secret,
+        "consumer": consumer_record(number % CONSUMERS)["key"],
+        "user": str(number),
+    }
 
 
 def consumer_record(number: int) -> dict[str, str]:
-    return {"key": f"consumer{number:016}", "secret": f"c{number:039}"}
+    return {"key": scrambled("key", number, 24), "secret": scrambled("secret", number, 40)}
 
 
 def signing_key(number: int) -> str:
@@ -95,12 +105,12 @@ class Requests:
         base = f"{method}&{quote(url, safe='')}&{quote(pairs, safe='{}')}"
         header = "".join(f'{name}="{value}", ' for name, value in protocol.items())
         callers = [(token_record(number), signing_key(number).encode()) for number in range(workload.tokens)]
-        run, now = os.urandom(8).hex(), int(time.time())
+        now = int(time.time())
         with file.open("w", newline="") as out:
             for number in range(count):
                 # A prime stride goes through all the tokens, and not in the order in which they were stored.
                 token, key = callers[number * 7919 % workload.tokens]
-                values = (token["consumer"], f"{run}{number:016x}", now + number // rate, token["token"])
+                values = (token["consumer"], random.randbytes(16).hex(), now + number // rate, token["token"])
                 digest = hmac.digest(b"wrong" if workload.forged else key, base.format(*values).encode(), hashlib.sha1)
                 signature = base64.b64encode(digest).decode().replace("+", "%2B").replace("/", "%2F")[:-1]
                 item = f'oauth_signature="{signature}%3D"'

@@ -17,14 +17,17 @@ return 200
 ]]
 
 local verifier = {}
-local keys, users, redis_port, script = {}, {}, nil, nil
+-- Shared dictionaries, since Lua's collector would walk tables of this size again and again.
+local keys, users = ngx.shared.keys, ngx.shared.users
+local redis_port, script
 
 -- Each line of `file` is a consumer key, a token, the two secrets joined, and a user.
 function verifier.load(file, port)
   redis_port = port
   for line in io.lines(file) do
     local consumer, token, key, user = line:match("(%S+) (%S+) (%S+) (%S+)")
-    keys[consumer .. "&" .. token], users[token] = key, user
+    assert(keys:safe_set(consumer .. "&" .. token, key))
+    assert(users:safe_set(token, user))
   end
 end
 
@@ -40,7 +43,7 @@ function verifier.access()
     oauth[name] = unescape(value)
   end
   local signature, consumer, token = oauth.oauth_signature, oauth.oauth_consumer_key or "", oauth.oauth_token or ""
-  local key = keys[consumer .. "&" .. token]
+  local key = keys:get(consumer .. "&" .. token)
   if not key or math.abs(ngx.time() - (tonumber(oauth.oauth_timestamp) or 0)) > 300 then
     return ngx.exit(401)
   end
@@ -69,7 +72,7 @@ function verifier.access()
   end
   ngx.req.clear_header("Authorization")
   ngx.req.set_header("X-Consumer-Key", consumer)
-  ngx.req.set_header("X-User-Id", users[token])
+  ngx.req.set_header("X-User-Id", (users:get(token)))
 end
 
 return verifier
