@@ -10,6 +10,10 @@ use crate::clock::Time;
 /// pays off exactly N each microsecond: whole numbers throughout, whatever the rate.
 const REQUEST: f64 = 3_600_000_000.0;
 
+/// A time this little before a bucket's last one is another worker's, or a new primary's, and counting
+/// from it would pay the difference off twice. Further back, the clock has been set, and is followed.
+const JITTER_MICROS: u64 = 5_000_000;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Bucket {
     /// The consumer's usage epoch. Resetting usage starts a new one, which empties every bucket.
@@ -58,7 +62,11 @@ impl Bucket {
         let elapsed = calendar.now.0.saturating_sub(old.updated.0) as f64;
         Self {
             epoch,
-            updated: calendar.now,
+            updated: if old.updated.0 <= calendar.now.0 + JITTER_MICROS {
+                old.updated.max(calendar.now)
+            } else {
+                calendar.now
+            },
             debt: limits
                 .rate
                 .map_or(0.0, |rate| (old.debt.min(Self::capacity(rate)) - elapsed * rate.per_hour()).max(0.0)),
@@ -171,6 +179,15 @@ mod tests {
         assert_eq!(offer(&mut bucket, &limits, Time(start), 5), 1);
         assert_eq!(offer(&mut bucket, &limits, Time(start - 600_000_000), 5), 0);
         assert_eq!(offer(&mut bucket, &limits, Time(start - 599_000_000), 5), 1);
+    }
+
+    #[test]
+    fn times_that_arrive_out_of_order_pay_nothing_off_twice() {
+        let (limits, midnight) =
+            (Limits { quotas: [None, None, Some(12), None], ..rate(10, 10) }, time("2026-03-02T00:00:00Z").0);
+        let mut bucket = Bucket::default();
+        let mut admitted = |after: u64| offer(&mut bucket, &limits, Time(midnight - 1 + after), 99);
+        assert_eq!([1, 100_001, 0, 100_001, 0, 9_000_000].map(&mut admitted), [10, 1, 0, 0, 0, 1]);
     }
 
     #[test]

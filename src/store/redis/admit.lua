@@ -12,7 +12,7 @@
 local RECEIPT, WINDOWS, FIRST_BUCKET = 1, 2, 3
 local BUCKET = '<ddddddd' -- epoch, updated, debt, and the counts of the minute, hour, day and month
 local REQUEST = '<c2Hc8HHHI4Hc16Hc16'
-local COST = 3600000000 -- the debt of one request: see limits/bucket.rs
+local COST, JITTER = 3600000000, 5000000 -- as in limits/bucket.rs
 
 local id, retried, deadline, last_bucket, last_record = struct.unpack('<c8BdHH', ARGV[1])
 local plans_packed, sets_packed, requests = ARGV[2], ARGV[3], ARGV[4]
@@ -131,7 +131,8 @@ local function advanced(index, epoch, limits)
     end
   end
   bucket[3] = math.max(0, math.min(bucket[3], limits[2]) - math.max(0, now - bucket[2]) * limits[1])
-  bucket[2], bucket.limits = now, limits
+  bucket[2] = bucket[2] <= now + JITTER and math.max(bucket[2], now) or now
+  bucket.limits = limits
   return bucket
 end
 
