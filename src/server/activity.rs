@@ -134,8 +134,16 @@ impl Activity {
             (self.requests.load(Relaxed) > 0, self.in_head.load(Relaxed), self.multiplexed.load(Relaxed));
         // The end of an HTTP/1 reply may still be going out to a slow reader.
         let idle = if multiplexed { self.waited() } else { self.waited().min(untaken) };
+        let blocked = self.blocked_replies.load(Relaxed);
         match () {
-            () if self.blocked_replies.load(Relaxed) > 0 && past(untaken, limits.body_timeout) => Order::Close,
+            // With HTTP/2, the other requests on the connection are seen to their end first.
+            () if blocked > 0 && past(untaken, limits.body_timeout) => {
+                if blocked < self.requests.load(Relaxed) {
+                    Order::Finish
+                } else {
+                    Order::Close
+                }
+            }
             () if in_head && past(self.waited(), limits.head_timeout) => Order::Close,
             () if multiplexed && phase != Phase::Serving => Order::Finish,
             () if busy => Order::None,

@@ -95,7 +95,10 @@ fn speak_http<'a>(
     let service = service_fn(move |request| exchange::handle(&owned, request));
     if multiplexed {
         let mut builder = http2::Builder::new(TokioExecutor::new());
-        builder.max_header_list_size(u32::try_from(limits.head).unwrap_or(u32::MAX)).max_concurrent_streams(128);
+        builder
+            .max_header_list_size(u32::try_from(limits.head).unwrap_or(u32::MAX))
+            .max_concurrent_streams(128)
+            .max_send_buf_size(64 << 10);
         drive(builder.serve_connection(stream, service), http2::Connection::graceful_shutdown, &client.activity)
     } else {
         let mut builder = http1::Builder::new();
