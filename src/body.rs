@@ -11,7 +11,6 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
@@ -104,7 +103,6 @@ impl AsRef<[u8]> for Held {
 pub struct RequestBody {
     read: Bytes,
     unread: Option<Box<Unread>>,
-    trailers: Option<Box<HeaderMap>>,
 }
 
 struct Unread {
@@ -134,7 +132,7 @@ impl RequestBody {
 
     /// A second copy of a body that is all in memory.
     pub fn try_clone(&self) -> Option<Self> {
-        self.is_buffered().then(|| Self { read: self.read.clone(), unread: None, trailers: self.trailers.clone() })
+        self.is_buffered().then(|| self.read.clone().into())
     }
 
     /// Puts a shorter body in the place of a buffered one.
@@ -145,7 +143,8 @@ impl RequestBody {
         self.read = Bytes::from_owner(Held { bytes, share });
     }
 
-    /// Reads the whole body into memory. After an error nothing is lost: it can still be streamed.
+    /// Reads the whole body into memory. After an error it can still be streamed. Trailers are
+    /// dropped: nothing signs them, and without them the backend can be given a length.
     pub async fn buffer(&mut self, limit: usize, budget: &Arc<Budget>, total: usize) -> Result<(), BodyError> {
         if self.size_hint().lower() > limit as u64 {
             return Err(BodyError::TooLarge(limit));
@@ -159,12 +158,8 @@ impl RequestBody {
         while result.is_ok() && (self.unread.is_some() || !self.read.is_empty()) {
             result = match self.frame().await.map(|frame| frame.map(Frame::into_data)) {
                 Some(Ok(Ok(chunk))) => held.append(&chunk, longest, total),
-                Some(Ok(Err(frame))) => {
-                    (self.trailers, self.unread) = (frame.into_trailers().ok().map(Box::new), None);
-                    Ok(())
-                }
                 Some(Err(error)) => Err(error),
-                None => Ok(()),
+                Some(Ok(Err(_))) | None => Ok(()),
             };
             if held.bytes.len() > limit {
                 result = Err(BodyError::TooLarge(limit));
@@ -189,9 +184,7 @@ impl Body for RequestBody {
         if !self.read.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.read)))));
         }
-        let Some(unread) = &mut self.unread else {
-            return Poll::Ready(self.trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))));
-        };
+        let Some(unread) = &mut self.unread else { return Poll::Ready(None) };
         let Poll::Ready(frame) = Pin::new(&mut unread.incoming).poll_frame(cx) else {
             let silence = unread.silence.get_or_insert_with(|| Box::pin(sleep(unread.timeout)));
             return silence.as_mut().poll(cx).map(|()| Some(Err(BodyError::Stalled)));
@@ -205,14 +198,13 @@ impl Body for RequestBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.read.is_empty() && self.unread.is_none() && self.trailers.is_none()
+        self.read.is_empty() && self.unread.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {
         let read = self.read.len() as u64;
         let unread = self.unread.as_ref().map_or(Some(0), |unread| unread.incoming.size_hint().exact());
-        // Trailers need chunked framing, which a known length would rule out.
-        if let Some(unread) = unread.filter(|_| self.trailers.is_none()) {
+        if let Some(unread) = unread {
             return SizeHint::with_exact(read.saturating_add(unread));
         }
         let mut hint = SizeHint::new();

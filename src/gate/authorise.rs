@@ -54,7 +54,7 @@ pub fn check_access(
 
 /// Every value that a backend might take for the parameter must be a scope that the caller holds.
 fn check_scope_parameter(name: &str, request: &Request, signed: &Signed, caller: &Caller) -> Result<(), Refusal> {
-    if request.body_type == BodyType::MaybeForm && !request.body.is_end_stream() {
+    if matches!(request.body_type, BodyType::Untyped | BodyType::Multipart) && !request.body.is_end_stream() {
         return Err(Refusal::UnreadableForm(
             "this route reads a parameter, so a body must be a form or have another type than multipart",
         ));

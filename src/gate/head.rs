@@ -15,8 +15,10 @@ const FORM: &[u8] = b"application/x-www-form-urlencoded";
 pub(super) enum BodyType {
     /// Its parameters are signed (RFC 5849 §3.4.1.3.1).
     Form,
-    /// Multipart, or with no type: not signed, but some backends read parameters from it.
-    MaybeForm,
+    /// Not signed, but Rack reads a POST with no type as a form.
+    Untyped,
+    /// Not signed, but many backends read parameters from it.
+    Multipart,
     Other,
 }
 
@@ -44,6 +46,18 @@ impl Request {
 
     pub fn has_form(&self) -> bool {
         self.body_type == BodyType::Form
+    }
+
+    /// Whether a backend might find a `_method` in the body, as far as the gateway can read it.
+    pub(super) fn may_override_in_body(&self) -> bool {
+        self.has_form() || self.body_type == BodyType::Untyped && self.head.method == Method::POST
+    }
+
+    /// The bytes that routing and verifying have to work through.
+    pub(super) fn weight(&self) -> usize {
+        let authorization = self.head.headers.get(header::AUTHORIZATION).map_or(0, HeaderValue::len);
+        let body = if self.may_override_in_body() { self.body.bytes().len() } else { 0 };
+        authorization + self.head.uri.path_and_query().map_or(0, |target| target.as_str().len()) + body
     }
 
     pub(super) fn check_form_is_readable(&self) -> Result<(), Refusal> {
@@ -101,8 +115,10 @@ fn body_type(value: &[u8]) -> Result<BodyType, Refusal> {
         Ok(BodyType::Form)
     } else if holds(FORM) {
         Err(Refusal::Ambiguous("the Content-Type names a form after another type"))
-    } else if value.first().is_none_or(|first| !first.is_ascii_alphanumeric()) || holds(b"multipart/") {
-        Ok(BodyType::MaybeForm)
+    } else if holds(b"multipart/") {
+        Ok(BodyType::Multipart)
+    } else if value.first().is_none_or(|first| !first.is_ascii_alphanumeric()) {
+        Ok(BodyType::Untyped)
     } else {
         Ok(BodyType::Other)
     }

@@ -95,7 +95,8 @@ pub(super) fn same_folded(a: &[u8], b: &[u8]) -> bool {
 /// spaces and ends the name at a NUL; many read `name[]` as a list; ASP.NET ignores case.
 pub(super) fn values<'a>(form: &'a [u8], name: &'a str) -> impl Iterator<Item = Vec<u8>> + 'a {
     let fold = |byte: &u8| if matches!(byte, b'.' | b' ' | b'[') { b'_' } else { byte.to_ascii_lowercase() };
-    form.split(|byte| matches!(byte, b'&' | b';')).map(split_pair).filter_map(move |(raw_name, value)| {
+    let pairs = form.split(|byte| matches!(byte, b'&' | b';')).map(split_pair);
+    pairs.filter(|(raw_name, _)| raw_name.len() >= name.len()).filter_map(move |(raw_name, value)| {
         let decoded = decode(raw_name, Plus::Space);
         let candidates = [decoded.trim_ascii_start(), decoded.strip_prefix(b"[").unwrap_or(&decoded)];
         let matches = candidates.into_iter().filter_map(|candidate| candidate.split_at_checked(name.len())).any(
@@ -109,15 +110,15 @@ pub(super) fn values<'a>(form: &'a [u8], name: &'a str) -> impl Iterator<Item = 
 }
 
 /// The methods that the request asks a backend to act on in place of its own, in upper case.
-pub(super) fn method_overrides(headers: &HeaderMap, query: &[u8], form: &[u8]) -> Vec<Vec<u8>> {
+pub(super) fn method_overrides<'a>(
+    headers: &'a HeaderMap,
+    query: &'a [u8],
+    form: &'a [u8],
+) -> impl Iterator<Item = Vec<u8>> + 'a {
     const HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
     let in_headers =
         headers.iter().filter(|(name, _)| HEADERS.iter().any(|known| text::same_header(known, name.as_str())));
     let in_headers = in_headers.flat_map(|(_, value)| value.as_bytes().split(|&byte| byte == b',')).map(<[u8]>::to_vec);
     let all = in_headers.chain(values(query, "_method")).chain(values(form, "_method"));
-    let mut methods: Vec<_> =
-        all.map(|method| method.trim_ascii().to_ascii_uppercase()).filter(|method| !method.is_empty()).collect();
-    methods.sort();
-    methods.dedup();
-    methods
+    all.map(|method| method.trim_ascii().to_ascii_uppercase()).filter(|method| !method.is_empty())
 }

@@ -28,7 +28,7 @@ use turns::Turns;
 use crate::{
     body::{Budget, Share},
     clock::Time,
-    config::{Config, Route},
+    config::{Config, InputLimits, Route},
     limits::{Plan, Standing},
     oauth::{Signed, body_hash},
     registry::Codec,
@@ -93,6 +93,19 @@ impl Gate {
         Self { shared, turns: Turns::new(), front }
     }
 
+    /// Reads the body first, where a `_method` in it could change the route.
+    pub async fn route<'a>(&self, config: &'a Config, request: &mut Request) -> Result<Routed<'a>, Refusal> {
+        let turn = self.turns.take(request).await;
+        let routed = route(&config.routes, request)?;
+        drop(turn);
+        if !request.may_override_in_body() || !routed.depends_on_method(&config.routes, request) {
+            return Ok(routed);
+        }
+        self.read_as_form(config, request).await?;
+        let _turn = self.turns.take(request).await;
+        route(&config.routes, request)
+    }
+
     /// Decides a request to a protected route.
     pub async fn decide(
         &self,
@@ -115,12 +128,13 @@ impl Gate {
     }
 
     pub async fn read_form(&self, config: &Config, request: &mut Request) -> Result<(), Refusal> {
-        if request.has_form() {
-            request.check_form_is_readable()?;
-            Box::pin(request.body.buffer(config.limits.form_body, &self.shared.budget, config.limits.buffered_bodies))
-                .await?;
-        }
-        Ok(())
+        if request.has_form() { self.read_as_form(config, request).await } else { Ok(()) }
+    }
+
+    async fn read_as_form(&self, config: &Config, request: &mut Request) -> Result<(), Refusal> {
+        request.check_form_is_readable()?;
+        let InputLimits { form_body, buffered_bodies, .. } = config.limits;
+        Ok(Box::pin(request.body.buffer(form_body, &self.shared.budget, buffered_bodies)).await?)
     }
 
     pub async fn read_credentials(&self, config: &Config, request: &mut Request) -> Result<Signed, Refusal> {

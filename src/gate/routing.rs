@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// A request that names more methods than this is not worth working through.
-const MAX_OVERRIDES: usize = 4;
+const MAX_OVERRIDES: usize = 8;
 
 pub struct Routed<'a> {
     pub index: usize,
@@ -19,6 +19,8 @@ pub struct Routed<'a> {
     pub user: Option<Vec<u8>>,
     /// A CORS preflight that its route lets through unsigned.
     pub preflight: bool,
+    /// A backend may act on another method than the request's own.
+    pub names_another_method: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -44,8 +46,10 @@ pub fn route<'a>(routes: &'a [Route], request: &Request) -> Result<Routed<'a>, R
 }
 
 fn overrides(request: &Request) -> Vec<Vec<u8>> {
-    let wire = request.wire();
-    let mut overrides = lax::method_overrides(&request.head.headers, wire.query, wire.form.unwrap_or_default());
+    let form = if request.may_override_in_body() { request.body.bytes() } else { b"" };
+    let mut overrides = lax::method_overrides(&request.head.headers, request.wire().query, form)
+        .take(MAX_OVERRIDES + 1)
+        .collect::<Vec<_>>();
     // The base string has the method in upper case, and so do many backends.
     if request.head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()) {
         overrides.push(request.head.method.as_str().to_ascii_uppercase().into_bytes());
@@ -97,11 +101,11 @@ fn route_as<'a>(
     if !overrides.iter().all(|method| agrees(method, path, Reading::AsSent) && all_agree(method)) {
         return Err(Refusal::Ambiguous("the method override would take another route; send the real method instead"));
     }
-    Ok(Routed { index, route: &routes[index], user, preflight: false })
+    Ok(Routed { index, route: &routes[index], user, preflight: false, names_another_method: !overrides.is_empty() })
 }
 
 impl Routed<'_> {
-    /// Whether a `_method` in a form could change the route, so that the form has to be read and the
+    /// Whether a `_method` in the body could change the route, so that the body has to be read and the
     /// request routed again.
     pub fn depends_on_method(&self, routes: &[Route], request: &Request) -> bool {
         let (host, path) = (request.arrival.called.host.trim_end_matches('.'), request.head.uri.path().as_bytes());

@@ -1,7 +1,7 @@
-//! Large forms take turns, so that they cannot keep a worker to themselves.
+//! Large requests take turns, so that they cannot keep a worker to themselves.
 //!
-//! Parsing and verifying one takes tens of milliseconds, and anyone who knows a consumer key can send
-//! it. Each such step is followed by a rest as long, in which the worker serves everything else.
+//! Routing, parsing and verifying a large form takes tens of milliseconds, and anyone can send one.
+//! Each such step is followed by a rest as long, in which the worker serves everything else.
 
 use tokio::{
     sync::{Mutex, MutexGuard},
@@ -10,7 +10,7 @@ use tokio::{
 
 use super::Request;
 
-const LARGE_FORM_BYTES: usize = 16 << 10;
+const LARGE_BYTES: usize = 2 << 10;
 
 /// When the next turn may begin.
 pub struct Turns(Mutex<Instant>);
@@ -25,9 +25,9 @@ impl Turns {
         Self(Mutex::new(Instant::now()))
     }
 
-    /// Waits only where the request has a large form. Hold the turn over work that awaits nothing.
+    /// Waits only where the request is large. Hold the turn over work that awaits nothing.
     pub async fn take(&self, request: &Request) -> Option<Turn<'_>> {
-        if !request.has_form() || request.body.bytes().len() < LARGE_FORM_BYTES {
+        if request.weight() < LARGE_BYTES {
             return None;
         }
         let turn = async {

@@ -71,7 +71,7 @@ impl Backend {
     /// Tries again only what was never written, or once what is idempotent and met a kept connection
     /// that the backend had closed.
     pub async fn send(&self, worker: usize, mut request: Outbound) -> Result<Response<Download>, Failure> {
-        let repeatable = request.method.is_idempotent() && request.body.is_buffered();
+        let repeatable = request.repeatable;
         let mut may_reuse = true;
         loop {
             let first = self.next_server();
@@ -94,7 +94,8 @@ impl Backend {
             });
             let pool = &server.pools[worker];
             request.body = match (answered.await, idle_for) {
-                (Ok(head), _) => {
+                (Ok(mut head), _) => {
+                    head.stays_open &= !request.is_last;
                     head.patience.into_iter().for_each(|patience| pool.learn(patience));
                     // Server-sent events may rightly be quiet for long.
                     let content_type = request.spare_headers.get(header::CONTENT_TYPE);

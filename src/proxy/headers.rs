@@ -36,8 +36,8 @@ impl Reserved {
             _ if self.ours.iter().any(|ours| ours == folded) => true,
             // These replace the path at the backend, after it was routed here; proxies pass a
             // client's on. `Proxy` becomes a CGI program's HTTP_PROXY.
-            b"xoriginalurl" | b"xrewriteurl" | b"proxy" => true,
-            b"forwarded" | b"xrealip" | b"xrequestid" => !trusted || respelled(),
+            b"xoriginalurl" | b"xrewriteurl" | b"scriptname" | b"pathinfo" | b"proxy" => true,
+            b"forwarded" | b"xrealip" | b"xrequestid" | b"xscriptname" => !trusted || respelled(),
             _ if folded.starts_with(b"xforwarded") => !trusted || respelled(),
             // Under CGI a respelled one takes the place of the header that the gateway read.
             b"contenttype" | b"contentlength" | b"contentencoding" | b"transferencoding" => respelled(),
@@ -82,10 +82,16 @@ pub(super) fn is_hop_by_hop(name: &str) -> bool {
 }
 
 /// The further headers that a `Connection` value makes hop-by-hop. It cannot name away one that the
-/// decision rested on: the gateway and the backend must agree on what the body is.
+/// decision rested on: the gateway and the backend must agree on what the request is.
 pub(super) fn named_by(connection: &[u8]) -> impl Iterator<Item = HeaderName> {
-    const STAY: [HeaderName; 4] =
-        [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LENGTH, header::AUTHORIZATION];
+    const STAY: [HeaderName; 6] = [
+        header::CONTENT_TYPE,
+        header::CONTENT_ENCODING,
+        header::CONTENT_LENGTH,
+        header::AUTHORIZATION,
+        header::ORIGIN,
+        header::ACCESS_CONTROL_REQUEST_METHOD,
+    ];
     let names = words(connection).filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
     names.filter_map(|word| HeaderName::from_bytes(word).ok()).filter(|name| !STAY.contains(name))
 }

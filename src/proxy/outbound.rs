@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header, uri::PathAndQuery};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, uri::PathAndQuery};
 use http_body::Body;
 use hyper::upgrade::OnUpgrade;
 
@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     body::{Budget, RequestBody},
-    config::{Config, Route},
-    gate::{Arrival, Pass, Request},
+    config::Config,
+    gate::{Arrival, Pass, Request, Routed},
     oauth, text,
 };
 
@@ -31,6 +31,10 @@ pub struct Outbound {
     pub(super) has_host: bool,
     pub(super) body: RequestBody,
     pub(super) chunked: bool,
+    /// Whether it may be sent again when it is not known to have arrived.
+    pub(super) repeatable: bool,
+    /// Whether its connection must not carry another request.
+    pub(super) is_last: bool,
     /// What to keep out of the trailers.
     pub(super) reserved: Option<Arc<Reserved>>,
     /// An empty map, whose allocation the reply's headers can use.
@@ -42,8 +46,19 @@ impl Outbound {
     pub fn new(method: Method, target: PathAndQuery, headers: HeaderMap, body: Bytes) -> Self {
         let (mut fields, body) = (Fields::new(), RequestBody::from(body));
         copy(&mut fields, &headers, |_, _| true);
-        let chunked = frame(&mut fields, &method, &headers, &body);
-        Self { method, target, fields, has_host: false, body, chunked, reserved: None, spare_headers: HeaderMap::new() }
+        frame(&mut fields, &method, &headers, body.size_hint().exact());
+        Self {
+            repeatable: method.is_idempotent(),
+            is_last: false,
+            method,
+            target,
+            fields,
+            has_host: false,
+            body,
+            chunked: false,
+            reserved: None,
+            spare_headers: HeaderMap::new(),
+        }
     }
 
     /// For a request of the gateway's own that carries a browser's cookies.
@@ -68,16 +83,21 @@ impl Identity<'_> {
 pub fn prepare(
     request: &mut Request,
     identity: Identity<'_>,
-    (config, route): (&Config, &Route),
+    (config, routed): (&Config, &Routed<'_>),
     reserved: &Arc<Reserved>,
     budget: &Arc<Budget>,
 ) -> (Outbound, Option<OnUpgrade>) {
     let (mut headers, mut body) = (std::mem::take(&mut request.head.headers), request.take_body());
-    let Request { head, arrival, .. } = request;
+    let (Request { head, arrival, .. }, route) = (request, routed.route);
     let stripped = identity.pass.filter(|_| !route.forward_credentials);
     if stripped.is_some_and(|pass| pass.credentials_in_body) {
         body.replace(oauth::without_credentials(body.bytes()), budget);
     }
+
+    // HTTP/2 can have both a length and trailers, which HTTP/1.1 has only after chunks.
+    let awaits_trailers =
+        head.version == Version::HTTP_2 && !body.is_buffered() && headers.contains_key(header::TRAILER);
+    let length = body.size_hint().exact().filter(|_| !awaits_trailers);
 
     let mut fields = Fields::new();
     if route.preserve_host {
@@ -89,6 +109,7 @@ pub fn prepare(
         // These are written anew, or have been answered.
         "host" | "content-length" | "expect" | "x-request-id" | "x-forwarded-for" | "x-forwarded-proto"
         | "x-forwarded-host" => false,
+        "trailer" => length.is_none(),
         "authorization" => stripped.is_none() || !oauth::is_oauth_header(value.as_bytes()),
         other => !is_hop_by_hop(other) && !reserved.forbids(other, arrival.trusted) && !named.contains(name),
     });
@@ -100,21 +121,21 @@ pub fn prepare(
     }
     fields.add_with("X-Request-Id", |value| value.extend_from_slice(identity.request_id.as_bytes()));
     add_forwarded(&mut fields, arrival.trusted.then_some(&headers), arrival);
-    let chunked = frame(&mut fields, &head.method, &headers, &body);
+    frame(&mut fields, &head.method, &headers, length);
 
-    let has_word = |name, word: &[u8]| {
-        headers.get_all(name).iter().flat_map(|line| words(line.as_bytes())).any(|own| own.eq_ignore_ascii_case(word))
-    };
-    // Only WebSocket: after an upgrade to h2c, further requests would pass the gateway unread.
-    let is_websocket = named.contains(&header::UPGRADE) && has_word(header::UPGRADE, b"websocket");
+    // Only WebSocket: after an upgrade to h2c, further requests would pass the gateway unread. And
+    // only with no body, which a backend that declines the upgrade could take for a request.
+    let is_websocket = head.method == Method::GET
+        && length == Some(0)
+        && named.contains(&header::UPGRADE)
+        && has_word(&headers, header::UPGRADE, b"websocket");
     let upgrade = is_websocket.then(|| head.extensions.remove::<OnUpgrade>()).flatten();
-    if upgrade.is_some() {
-        fields.add("connection", b"upgrade");
-        fields.add("upgrade", b"websocket");
-    } else if has_word(header::TE, b"trailers") {
-        fields.add("connection", b"te");
-        fields.add("TE", b"trailers");
-    }
+    // A backend that leaves a body unread takes it for the next request, identity headers and all.
+    // That is likely where it expects none, and any stranger could try it.
+    let expects_body = matches!(head.method, Method::POST | Method::PUT | Method::PATCH);
+    let is_last =
+        length != Some(0) && (!expects_body || identity.pass.is_none()) || route.upstream.idle_timeout.is_zero();
+    add_connection(&mut fields, upgrade.is_some(), is_last, has_word(&headers, header::TE, b"trailers"));
 
     headers.clear();
     let outbound = Outbound {
@@ -122,9 +143,11 @@ pub fn prepare(
         target: target(&head.uri, route.strip_segments, stripped.is_some_and(|pass| pass.credentials_in_query)),
         fields,
         has_host: route.preserve_host,
+        repeatable: head.method.is_idempotent() && body.is_buffered() && !routed.names_another_method,
+        is_last: is_last || upgrade.is_some(),
         body,
-        chunked,
-        reserved: chunked.then(|| Arc::clone(reserved)),
+        chunked: length.is_none(),
+        reserved: length.is_none().then(|| Arc::clone(reserved)),
         spare_headers: headers,
     };
     (outbound, upgrade)
@@ -145,16 +168,32 @@ fn copy(fields: &mut Fields, headers: &HeaderMap, may_pass: impl Fn(&HeaderName,
     }
 }
 
-/// Frames the body anew, from what it really is. Says whether it goes in chunks.
-fn frame(fields: &mut Fields, method: &Method, headers: &HeaderMap, body: &RequestBody) -> bool {
-    let length = body.size_hint().exact().filter(|_| body.is_end_stream() || !headers.contains_key(header::TRAILER));
+fn has_word(headers: &HeaderMap, name: HeaderName, word: &[u8]) -> bool {
+    headers.get_all(name).iter().flat_map(|line| words(line.as_bytes())).any(|own| own.eq_ignore_ascii_case(word))
+}
+
+/// Frames the body anew, from what it really is.
+fn frame(fields: &mut Fields, method: &Method, headers: &HeaderMap, length: Option<u64>) {
     match length {
         Some(0) if method.is_idempotent() && method != Method::PUT && !headers.contains_key(header::CONTENT_LENGTH) => {
         }
         Some(length) => fields.add("content-length", itoa::Buffer::new().format(length).as_bytes()),
         None => fields.add("transfer-encoding", b"chunked"),
     }
-    length.is_none()
+}
+
+fn add_connection(fields: &mut Fields, upgrade: bool, close: bool, takes_trailers: bool) {
+    if upgrade {
+        fields.add("connection", b"upgrade");
+        return fields.add("upgrade", b"websocket");
+    }
+    if close || takes_trailers {
+        // Simple servers know `close` only as the header's whole value.
+        fields.add("connection", if close { b"close" } else { b"te" });
+    }
+    if takes_trailers {
+        fields.add("TE", b"trailers");
+    }
 }
 
 /// `believed` are the headers of a trusted proxy.

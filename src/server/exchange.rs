@@ -128,12 +128,8 @@ async fn decide<'a>(
     record: &mut Record,
 ) -> Result<(Routed<'a>, Option<Pass>), Refusal> {
     let (gate, config) = (&client.worker().gate, &*live.config);
-    let routed = gate::route(&config.routes, request)?;
+    let routed = gate.route(config, request).await?;
     record.label = Label::Route(routed.index);
-    if request.has_form() && routed.depends_on_method(&config.routes, request) {
-        gate.read_form(config, request).await?;
-        gate::route(&config.routes, request)?;
-    }
     if routed.route.auth == Auth::None || routed.preflight {
         return Ok((routed, None));
     }
@@ -164,7 +160,7 @@ async fn forward(
     let (worker, config) = (client.worker(), &*live.config);
     let identity = Identity { request_id: record.request_id(), pass };
     let (outbound, upgrade) =
-        proxy::prepare(request, identity, (config, routed.route), &live.reserved, &worker.gate.shared.budget);
+        proxy::prepare(request, identity, (config, routed), &live.reserved, &worker.gate.shared.budget);
     record.forwarding();
     let mut response = live.backends[routed.index].send(worker.index, outbound).await?;
     record.forwarded(response.status());

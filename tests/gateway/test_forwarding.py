@@ -153,9 +153,10 @@ def test_a_backend_that_closes_idle_connections_causes_no_502(site, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "status", "arrivals"), [("GET", 200, 2), ("PUT", 200, 2), ("POST", 502, 1), ("PATCH", 502, 1)]
+    ("line", "status", "arrivals"),
+    [("GET /", 200, 2), ("PUT /", 200, 2), ("POST /", 502, 1), ("PATCH /", 502, 1), ("GET /?_method=POST", 502, 1)],
 )
-def test_only_an_idempotent_request_is_sent_again_and_without_a_second_admit(site, method, status, arrivals):
+def test_only_an_idempotent_request_is_sent_again_and_without_a_second_admit(site, line, status, arrivals):
     def hang_up_on_the_second(handler, _):
         if len(site.backend.requests) == 2:
             handler.close_connection = True
@@ -167,7 +168,7 @@ def test_only_an_idempotent_request_is_sent_again_and_without_a_second_admit(sit
         workers=1, routes=[{"path": "/", "idle_timeout": "1m"}], plans={"default": {"quota": "9/month"}}
     )
     gateway.call()
-    reply = gateway.call(method)
+    reply = gateway.call(*line.split())
     assert (reply.status, reply.headers["X-RateLimit-Remaining"]) == (status, "7")
     assert [seen.headers["X-Request-Id"] for seen in site.backend.requests[1:]] == [
         reply.headers["X-Request-Id"]

@@ -28,6 +28,9 @@ FORGED = [
     "X-Original-URL",
     "X-Rewrite-URL",
     "Proxy",
+    "SCRIPT_NAME",
+    "Path-Info",
+    "X-Script-Name",
     "Content_Type",
     "Transfer_Encoding",
 ]
@@ -60,15 +63,16 @@ def test_renamed_identity_headers_are_set_and_guarded_under_both_names(site):
     assert "forged" not in seen.as_string()
 
 
-@pytest.mark.parametrize("content_type", ["text/plain", FORM])
-def test_trailers_pass_but_cannot_carry_an_identity(site, content_type):
+@pytest.mark.parametrize(("content_type", "trailers"), [("text/plain", ["X-Sum: 7"]), (FORM, [])])
+def test_trailers_pass_unless_the_body_is_checked_and_never_carry_an_identity(site, content_type, trailers):
     gateway = site.gateway()
     headers = {"Content-Type": content_type, "Transfer-Encoding": "chunked", "Trailer": "X-Sum, X-User-Id, x_user_id"}
     request = with_headers(gateway.sign("POST", body="a=1" if content_type == FORM else None), {})
     request.headers = {**dict(request.headers), **headers}
     request.body = b"3\r\na=1\r\n0\r\nX-Sum: 7\r\nX-User-Id: forged\r\nx_user_id: forged\r\n\r\n"
     assert gateway.send(request).status == 200
-    assert (site.backend.last.body, site.backend.last.trailers) == (b"a=1", ["X-Sum: 7"])
+    assert (site.backend.last.body, site.backend.last.trailers) == (b"a=1", trailers)
+    assert site.backend.last.headers["Content-Length"] == (None if trailers else "3")
 
 
 def test_connection_cannot_remove_an_identity_or_the_bodys_type(site):

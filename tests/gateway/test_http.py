@@ -1,9 +1,14 @@
 """HTTP/1.1 on both sides, against a backend that is a bare socket."""
 
 import socket
+import time
 
+import h2.connection
 import pytest
+from h2.frame_buffer import FrameBuffer
+from hyperframe.frame import HeadersFrame
 
+from support.backend import Handler
 from support.client import Request, connect, read_reply, receive_until
 
 
@@ -91,3 +96,56 @@ def test_pipelined_requests_are_answered_in_order(site):
     with connect(gateway.port) as client:
         client.sendall(b"".join(gateway.sign("GET", f"/{n}").encode(gateway.url[7:]) for n in range(3)))
         assert all(receive_until(client, b"\r\n\r\n/%d" % n).count(b"HTTP/1.1 200") == 1 for n in range(3))
+
+
+def test_an_upload_is_finished_for_a_backend_that_said_yes_before_reading_it(line):
+    client, accept = line
+    send(client, "POST", Content_Length=4)
+    with accept() as backend:
+        backend.sendall(b"HTTP/1.1 202 Accepted\r\nContent-Length: 0\r\n\r\n")
+        assert read_reply(client).status == 202
+        client.sendall(b"late")
+        assert receive_until(backend, b"late") == b"late"
+
+
+@pytest.mark.parametrize(
+    ("method", "target", "headers"),
+    [
+        ("GET", "/open", {}),
+        ("GET", "/open", {"Connection": "upgrade", "Upgrade": "websocket"}),
+        ("POST", "/open", {"TE": "trailers"}),
+        ("DELETE", "/signed", {}),
+        ("POST", "/closing", {}),
+    ],
+)
+def test_a_body_that_the_backend_leaves_unread_does_not_become_a_request(site, monkeypatch, method, target, headers):
+    monkeypatch.setattr(Handler, "_read_body", lambda _: (b"", []))
+    routes = [{"path": "/open", "auth": "none"}, {"path": "/closing", "idle_timeout": "0"}, {"path": "/"}]
+    gateway = site.gateway(workers=1, routes=routes)
+    request = gateway.sign(method, target, headers={"Content-Type": "text/plain", **headers})
+    request.body = b"GET /admin HTTP/1.1\r\nHost: a\r\nX-User-Id: root\r\n\r\n"
+    gateway.send(request)
+    assert gateway.call("GET", target).status == 200
+    assert [(seen.target, seen.headers["Upgrade"]) for seen in site.backend.requests] == [(target, None)] * 2
+
+
+def test_a_paused_http2_stream_does_not_cost_the_others_their_replies(site):
+    def respond(handler, request):
+        time.sleep(3 if request.target == "/slow" else 0)
+        handler.reply(204 if request.target == "/slow" else 200, b"" if request.target == "/slow" else b"x" * 10**6)
+
+    site.backend.respond = respond
+    gateway = site.gateway(routes=[{"path": "/", "auth": "none"}], limits={"body_timeout": "1s"})
+    client = h2.connection.H2Connection()
+    client.initiate_connection()
+    for stream, path in [(1, "/large"), (3, "/slow")]:
+        client.send_headers(
+            stream, [(":method", "GET"), (":scheme", "http"), (":authority", "a"), (":path", path)], True
+        )
+    with connect(gateway.port) as connection:
+        connection.sendall(client.data_to_send())
+        received = b"".join(iter(lambda: connection.recv(65536), b""))
+    frames = FrameBuffer()
+    frames.max_frame_size = 2**14
+    frames.add_data(received)
+    assert [frame.stream_id for frame in frames if isinstance(frame, HeadersFrame)] == [1, 3]

@@ -126,6 +126,7 @@ def test_an_odd_path_with_one_route_is_forwarded_as_sent(shared, target):
         Request("POST", "/docs/1", {"Content-Type": FORM}, b".method=DELETE"),
         Request("POST", "/docs/1", {"Content-Type": FORM}, b"_method%5B%5D=DELETE"),
         Request("POST", "/reports", {"Content-Type": FORM}, b"_method=GET"),
+        Request("POST", "/docs/1", {}, b"_method=DELETE"),
         Request("get", "/reports"),
     ],
 )
@@ -204,8 +205,13 @@ def test_the_signed_path_can_be_stripped_and_prefixed(site, strip, base, target,
 def test_only_a_real_cors_preflight_passes_unsigned_and_only_where_allowed(site):
     gateway = site.gateway(routes=[{"path": "/open", "methods": ["PUT"], "cors_preflight": True}, {"path": "/"}])
     preflight = {"Origin": "https://app.example", "Access-Control-Request-Method": "PUT"}
-    assert gateway.send(Request("OPTIONS", "/open", {**preflight, "X-User-Id": "root"})).status == 200
-    assert "X-User-Id" not in site.backend.last.headers
+    tricks = {"X-User-Id": "root", "Connection": f"upgrade, {', '.join(preflight)}", "Upgrade": "websocket"}
+    assert gateway.send(Request("OPTIONS", "/open", {**preflight, **tricks})).status == 200
+    assert [site.backend.last.headers[name] for name in ("X-User-Id", "Upgrade", *preflight)] == [
+        None,
+        None,
+        *preflight.values(),
+    ]
     others = [
         Request("OPTIONS", "/closed", preflight),
         Request("OPTIONS", "/open"),

@@ -85,7 +85,11 @@ impl Connection {
     /// it is: what it holds is put aside until more has come.
     pub(super) fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         self.buffer.extend_from_slice(&std::mem::take(&mut self.unread));
-        self.buffer.reserve(self.read_size);
+        // Small pieces go on filling one buffer: each would keep a whole new one alive while it waits
+        // for a slow client.
+        if !self.buffer.try_reclaim(self.read_size) && self.buffer.capacity() - self.buffer.len() < self.read_size / 4 {
+            self.buffer.reserve(self.read_size);
+        }
         let received = match ready!(pin!(self.stream.read_buf(&mut self.buffer)).poll(cx)) {
             // Many servers close TLS without saying so. A reply that has a length is still checked by it.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,

@@ -1,6 +1,7 @@
 //! A reply's body on its way to the client.
 
 use std::{
+    future::poll_fn,
     io,
     pin::Pin,
     sync::Arc,
@@ -23,6 +24,18 @@ pub struct Download {
     framing: Framing,
     /// Where the connection goes at the end of the body, if the backend keeps it open.
     pool: Option<Arc<Pool>>,
+    succeeded: bool,
+}
+
+impl Drop for Download {
+    /// A backend may say yes first and read afterwards, so the rest of the request is still sent.
+    fn drop(&mut self) {
+        let is_owed =
+            |exchange: &mut Box<Exchange>| self.succeeded && self.framing.has_ended() && !exchange.has_sent_all();
+        if let Some(mut exchange) = self.exchange.take_if(is_owed) {
+            tokio::spawn(poll_fn(move |cx| exchange.poll_finish_sending(cx)));
+        }
+    }
 }
 
 impl Download {
@@ -33,7 +46,8 @@ impl Download {
         pool: &Arc<Pool>,
     ) -> Response<Self> {
         let pool = (head.stays_open && head.framing != Framing::UntilClose).then(|| Arc::clone(pool));
-        let mut download = Self { exchange: Some(exchange), framing: head.framing, pool };
+        let mut download =
+            Self { exchange: Some(exchange), framing: head.framing, pool, succeeded: head.status.is_success() };
         download.release_if_ended();
         let mut response = Response::new(download);
         (*response.status_mut(), *response.headers_mut()) = (head.status, headers);
@@ -42,16 +56,18 @@ impl Download {
     }
 
     fn release_if_ended(&mut self) {
-        if let Some(pool) = self.pool.take_if(|_| self.framing.has_ended())
-            && let Some(exchange) = self.exchange.take_if(|exchange| exchange.is_reusable())
+        let is_done = |exchange: &mut Box<Exchange>| self.framing.has_ended() && exchange.has_sent_all();
+        if let Some(pool) = &self.pool
+            && let Some(mut exchange) = self.exchange.take_if(is_done)
+            && exchange.is_reusable()
         {
             pool.put(exchange.connection);
         }
     }
 
     /// After a 101: copies bytes both ways until either side closes.
-    pub async fn tunnel(self, client: OnUpgrade) -> io::Result<()> {
-        let mut backend = self.exchange.ok_or(io::ErrorKind::NotConnected)?.connection;
+    pub async fn tunnel(mut self, client: OnUpgrade) -> io::Result<()> {
+        let mut backend = self.exchange.take().ok_or(io::ErrorKind::NotConnected)?.connection;
         let mut client = TokioIo::new(client.await.map_err(io::Error::other)?);
         client.write_all(&backend.unread).await?;
         client.flush().await?;

@@ -81,8 +81,12 @@ impl Exchange {
         self.upload.filter(|_| !self.has_written)?.body
     }
 
+    pub(super) fn has_sent_all(&self) -> bool {
+        self.upload.is_none()
+    }
+
     pub(super) fn is_reusable(&mut self) -> bool {
-        self.upload.is_none() && !self.upload_failed && self.connection.reset()
+        self.has_sent_all() && !self.upload_failed && self.connection.reset()
     }
 
     /// Writes what can be written now.
@@ -109,6 +113,14 @@ impl Exchange {
         if let Poll::Ready(received) = self.connection.poll_receive(cx) {
             return Poll::Ready(received.map(|bytes| bytes > 0).map_err(Broken::Dropped));
         }
+        self.poll_timeout(cx).map(|()| Err(Broken::Failed(Failure::Timeout)))
+    }
+
+    pub(super) fn poll_finish_sending(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.send(cx).is_err() || self.has_sent_all() { Poll::Ready(()) } else { self.poll_timeout(cx) }
+    }
+
+    fn poll_timeout(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         // A client's silence has a limit of its own.
         let waits_for_client = self.upload.as_ref().is_some_and(|upload| upload.waits_for_client);
         let Some(timeout) = self.timeout.filter(|_| !waits_for_client) else {
@@ -116,7 +128,7 @@ impl Exchange {
             return Poll::Pending;
         };
         let deadline = *self.silent_since.get_or_insert_with(Instant::now) + timeout;
-        self.connection.poll_deadline(cx, deadline).map(|()| Err(Broken::Failed(Failure::Timeout)))
+        self.connection.poll_deadline(cx, deadline)
     }
 
     pub(super) fn note_progress(&mut self) {
