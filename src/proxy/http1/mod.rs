@@ -1,7 +1,7 @@
 //! HTTP/1.1 towards backends (RFC 9112), on httparse.
 //!
 //! It runs inside the request's own task. hyper's client needs a task for each connection, channels
-//! to and from it, and a header map to be edited and cloned; `docs/performance.md` has what that costs.
+//! to and from it, and a header map to be edited and cloned, all of it for every request.
 
 mod connection;
 mod download;
