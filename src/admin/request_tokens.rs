@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use axum::{Json, extract::State};
+use http::StatusCode;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -12,12 +13,12 @@ use utoipa::ToSchema;
 use super::{
     Admin, Shared,
     extract::{Body, Path},
-    problem::Result,
+    problem::{Problem, Result},
 };
 use crate::{
     clock::Time,
     config::values,
-    registry::{Approval, Invalid, Unusable, user_id},
+    registry::{self, Approval, Consumer, Invalid, Status, Unusable, user_id},
 };
 
 /// What a consent page needs to show.
@@ -43,8 +44,7 @@ pub(super) struct RequestToken {
 #[utoipa::path(get, path = "/v1/request-tokens/{token}", operation_id = "showRequestToken", params(("token" = String, Path)),
     responses((status = 200, description = "The request token", body = RequestToken)))]
 pub(super) async fn show(State(admin): Shared, Path(token): Path<String>) -> Result<Json<RequestToken>> {
-    let token = admin.registry.request_token(token.as_bytes()).await?;
-    let consumer = admin.registry.consumer(&token.consumer).await?;
+    let (token, consumer) = with_consumer(&admin, &token).await?;
     let config = admin.config.load();
     let described =
         config.dance.iter().flat_map(|dance| &dance.scopes).filter(|(scope, _)| token.scopes.contains(scope));
@@ -128,13 +128,23 @@ pub(super) async fn deny(
     decide(&admin, &token, None, body.callback).await
 }
 
+/// Refuses what the built-in consent page would not show either.
+async fn with_consumer(admin: &Admin, token: &str) -> Result<(registry::RequestToken, Consumer)> {
+    let token = admin.registry.request_token(token.as_bytes()).await?;
+    let consumer = admin.registry.consumer(&token.consumer).await?;
+    if consumer.status == Status::Suspended || !token.is_allowed_for(&consumer) {
+        return Err(Problem::new(StatusCode::CONFLICT, "the consumer is suspended, or may no longer ask for this"));
+    }
+    Ok((token, consumer))
+}
+
 async fn decide(
     admin: &Admin,
     token: &str,
     approval: Option<Approval>,
     late_callback: Option<String>,
 ) -> Result<Json<Decision>> {
-    let consumer = admin.registry.consumer(&admin.registry.request_token(token.as_bytes()).await?.consumer).await?;
+    let (_, consumer) = with_consumer(admin, token).await?;
     let late_callback = late_callback.map(|text| consumer.registered_callback(&text)).transpose();
     let late_callback = late_callback.map_err(|cause| Invalid::new("callback", cause))?;
     let token = admin.registry.decide(token, approval).await?;

@@ -48,7 +48,7 @@ impl Dance {
     pub(super) async fn authorize(&self, cx: &Context<'_>, request: &mut Request) -> Result<Response<Bytes>, Trouble> {
         cx.gate.read_form(cx.config, request).await?;
         let name = field(request, "oauth_token").ok_or(Refusal::RequestTokenUnknown)?;
-        let token = cx.registry.request_token(name.as_bytes()).await?;
+        let token = cx.gate.look_up_request_token(name.as_bytes()).await?;
         let consumer = cx.registry.consumer(&token.consumer).await?;
         let late_text = field(request, "oauth_callback").filter(|text| token.callback.is_none() && !text.is_empty());
         let late_callback = late_text.as_deref().map(|text| consumer.registered_callback(text)).transpose();
@@ -56,6 +56,7 @@ impl Dance {
         let is_post = request.head.method == Method::POST;
         match token.standing(Time::now()) {
             _ if consumer.status == Status::Suspended => return Err(Refusal::ConsumerSuspended.into()),
+            _ if !token.is_allowed_for(&consumer) => return Err(Refusal::RequestTokenUnknown.into()),
             Unusable::Pending => {}
             // It may be a double click.
             Unusable::Approved | Unusable::Denied if is_post => {}

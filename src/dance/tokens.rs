@@ -62,15 +62,13 @@ impl Dance {
     ) -> Result<Response<Bytes>, Refusal> {
         let signed = cx.gate.read_credentials(cx.config, request).await?;
         let name = signed.token().ok_or_else(|| Refusal::Absent("oauth_token".into()))?;
-        let token = match cx.registry.request_token(&encoding::decode(name, Plus::Literal)).await {
+        let token = match cx.gate.look_up_request_token(&encoding::decode(name, Plus::Literal)).await {
             Ok(token) => token,
-            Err(error) => return Err(self.consumer(cx, &signed, witness).await.err().unwrap_or(error.into())),
+            Err(error) => return Err(self.consumer(cx, &signed, witness).await.err().unwrap_or(error)),
         };
-        let may_go_unverified = |consumer: &Consumer| {
-            let allowed = token.callback.is_some() || consumer.quirks.contains(&Quirk::OAuth10);
-            allowed.then_some(()).ok_or(Refusal::RequestTokenUnknown)
-        };
-        self.authenticate(cx, request, &signed, Some(&token), witness, may_go_unverified).await?;
+        let is_allowed =
+            |consumer: &Consumer| token.is_allowed_for(consumer).then_some(()).ok_or(Refusal::RequestTokenUnknown);
+        self.authenticate(cx, request, &signed, Some(&token), witness, is_allowed).await?;
         let verifier = signed.values("oauth_verifier").next().filter(|verifier| !verifier.is_empty());
         if verifier.is_none() && token.callback.is_some() && token.standing(Time::now()) == Unusable::Approved {
             return Err(Refusal::Absent("oauth_verifier".into()));

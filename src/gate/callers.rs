@@ -239,6 +239,19 @@ impl Callers {
         Ok(Found::Caller(caller))
     }
 
+    /// Not cached: each step of the dance changes it.
+    pub(super) async fn fetch_request_token(
+        &self,
+        front: &Front,
+        name: &[u8],
+    ) -> Result<Option<RequestToken>, StoreError> {
+        if name.len() > MAX_ENCODED_NAME {
+            return Ok(None);
+        }
+        let key = Key::request_token(name);
+        front.fetch(key.clone()).await?.map(|document| self.codec.decode(&key, &document.body)).transpose()
+    }
+
     fn refresh_consumer(
         &self,
         id: &[u8],

@@ -21,17 +21,18 @@ pub use head::Request;
 use http::HeaderValue;
 pub use refusal::{Mismatch, Refusal};
 pub use reply::{Format, add_limit_headers};
+use routing::Stake;
 pub use routing::{Routed, route};
-pub use signature::{check_method, check_signature, check_timestamp, explain_mismatch};
+pub use signature::{authenticate, check_method, check_signature, check_timestamp, explain_mismatch};
 use turns::Turns;
 
 use crate::{
-    body::{Budget, Share},
+    body::{BodyError, Budget, Share},
     clock::Time,
     config::{Config, InputLimits, Route},
     limits::{Plan, Standing},
     oauth::{Signed, body_hash},
-    registry::Codec,
+    registry::{Codec, RequestToken},
     store::{Admission, Excess, Front, Key, Nonce, StoreError, Verdict},
     telemetry::Metrics,
     throttle::Throttle,
@@ -97,11 +98,23 @@ impl Gate {
     pub async fn route<'a>(&self, config: &'a Config, request: &mut Request) -> Result<Routed<'a>, Refusal> {
         let turn = self.turns.take(request).await;
         let routed = route(&config.routes, request)?;
+        let stake =
+            if request.may_override_in_body() { routed.stake(&config.routes, request)? } else { Stake::Nothing };
         drop(turn);
-        if !request.may_override_in_body() || !routed.depends_on_method(&config.routes, request) {
+        // A body with no type is more often an upload than a form, and is streamed if at all possible.
+        if stake == Stake::Nothing || stake == Stake::AnotherRoute && !request.has_form() {
             return Ok(routed);
         }
-        self.read_as_form(config, request).await?;
+        match self.read_as_form(config, request).await {
+            Ok(()) => {}
+            Err(refusal) if !routed.route.enforce && stake == Stake::AnotherRoute && refusal.can_be_waived() => {
+                return Ok(routed);
+            }
+            Err(Refusal::Body(BodyError::TooLarge(_)) | Refusal::UnreadableForm(_)) if !request.has_form() => {
+                return Err(Refusal::UnreadableForm("this body could be taken for a form; send a Content-Type"));
+            }
+            Err(refusal) => return Err(refusal),
+        }
         let _turn = self.turns.take(request).await;
         route(&config.routes, request)
     }
@@ -273,6 +286,11 @@ impl Gate {
         Ok(found?)
     }
 
+    /// Anyone can ask for a request token, so it queues with the other look-ups.
+    pub async fn look_up_request_token(&self, name: &[u8]) -> Result<RequestToken, Refusal> {
+        self.shared.callers.fetch_request_token(&self.front, name).await?.ok_or(Refusal::RequestTokenUnknown)
+    }
+
     async fn look_up_caller(&self, signed: &Signed, witness: &mut Witness) -> Result<Arc<Caller>, Refusal> {
         let (consumer, refusal) = match Box::pin(self.look_up(signed.consumer_key(), signed.token())).await? {
             Found::Caller(caller) => return Ok(caller),
@@ -296,25 +314,6 @@ impl Gate {
         let affordable = |cost| self.shared.diagnoses.allows(cost, config.oauth.diagnoses_per_second, Time::now());
         Refusal::SignatureInvalid(Some(Box::new(explain_mismatch(config, request, signed, caller, affordable))))
     }
-}
-
-/// Whether the request is the caller's own, fresh, and from a caller in good standing. Returns the
-/// nonce to record.
-pub fn authenticate(
-    config: &Config,
-    request: &Request,
-    signed: &Signed,
-    caller: &Caller,
-    witness: &mut Witness,
-) -> Result<Option<Nonce>, Refusal> {
-    let now = Time::now();
-    check_method(request, signed, caller)?;
-    check_signature(config, request, signed, caller, now)?;
-    witness.verified = true;
-    let nonce = check_timestamp(config, signed, caller, now)?;
-    // A record's state is told only to someone who has just proved to hold its secret.
-    caller.check_standing(now)?;
-    Ok(nonce)
 }
 
 /// Everything that can be decided from the request and its records alone.

@@ -5,7 +5,7 @@ use http_body::Body;
 
 use super::{Refusal, Request, lax};
 use crate::{
-    config::{Route, Segment},
+    config::{Auth, Route, Segment},
     oauth::encoding::{Plus, decode},
 };
 
@@ -104,17 +104,49 @@ fn route_as<'a>(
     Ok(Routed { index, route: &routes[index], user, preflight: false, names_another_method: !overrides.is_empty() })
 }
 
+/// What a `_method` in the body could do.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Stake {
+    Nothing,
+    AnotherRoute,
+    /// One that would have checked something which this one does not.
+    StricterRoute,
+}
+
 impl Routed<'_> {
-    /// Whether a `_method` in the body could change the route, so that the body has to be read and the
-    /// request routed again.
-    pub fn depends_on_method(&self, routes: &[Route], request: &Request) -> bool {
+    pub(super) fn stake(&self, routes: &[Route], request: &Request) -> Result<Stake, Refusal> {
         let (host, path) = (request.arrival.called.host.trim_end_matches('.'), request.head.uri.path().as_bytes());
-        routes[..=self.index].iter().any(|route| {
-            !route.methods.is_empty()
-                && has_host(route, host)
-                && (!lax::is_plain(path) || match_path(route, path, Reading::CaseFolded).is_some())
-        })
+        let odd_readings = if lax::is_plain(path) { Vec::new() } else { lax::readings(path)? };
+        let has_path = |route: &Route, path| match_path(route, path, Reading::CaseFolded).is_some();
+        let is_rival = |route: &Route| {
+            has_host(route, host) && (has_path(route, path) || odd_readings.iter().any(|path| has_path(route, path)))
+        };
+        // A route that takes every method hides those after it.
+        let hides = |route: &Route| {
+            route.methods.is_empty() && has_host(route, host) && match_path(route, path, Reading::AsSent).is_some()
+        };
+        let last = routes.iter().position(hides).filter(|last| *last == self.index || odd_readings.is_empty());
+        let mut stake = Stake::Nothing;
+        for rival in routes.iter().take(last.map_or(routes.len(), |last| last + 1)).filter(|route| is_rival(route)) {
+            if checks_more(rival, self.route) {
+                return Ok(Stake::StricterRoute);
+            } else if !rival.methods.is_empty() {
+                stake = Stake::AnotherRoute;
+            }
+        }
+        Ok(stake)
     }
+}
+
+fn checks_more(rival: &Route, own: &Route) -> bool {
+    let is_protected = |route: &Route| route.enforce && route.auth != Auth::None;
+    is_protected(rival)
+        && (!is_protected(own)
+            || rival.auth == Auth::User && own.auth != Auth::User
+            || rival.path.binds_user() && rival.path.segments() != own.path.segments()
+            || rival.scopes.iter().any(|scope| !own.scopes.contains(scope))
+            || rival.scope_parameter.is_some() && rival.scope_parameter != own.scope_parameter
+            || rival.require_body_hash && !own.require_body_hash)
 }
 
 fn first_match<'p>(routes: &[Route], host: &str, method: &[u8], path: &'p [u8], reading: Reading) -> Option<Match<'p>> {

@@ -1,6 +1,6 @@
 //! The checks of RFC 5849 §3.2 that need the caller's records.
 
-use super::{Caller, Mismatch, Refusal, Request};
+use super::{Caller, Mismatch, Refusal, Request, Witness};
 use crate::{
     clock::Time,
     config::Config,
@@ -84,4 +84,23 @@ pub fn check_timestamp(config: &Config, signed: &Signed, caller: &Caller, now: T
     // A PLAINTEXT nonce with no timestamp is filed under the start of the current window.
     let second = signed.timestamp().map_or(now - now % window, |timestamp| timestamp.seconds);
     Ok(signed.fingerprint().map(|fingerprint| Nonce { second, fingerprint, window }))
+}
+
+/// Whether the request is the caller's own, fresh, and from a caller in good standing. Returns the
+/// nonce to record.
+pub fn authenticate(
+    config: &Config,
+    request: &Request,
+    signed: &Signed,
+    caller: &Caller,
+    witness: &mut Witness,
+) -> Result<Option<Nonce>, Refusal> {
+    let now = Time::now();
+    check_method(request, signed, caller)?;
+    check_signature(config, request, signed, caller, now)?;
+    witness.verified = true;
+    let nonce = check_timestamp(config, signed, caller, now)?;
+    // A record's state is told only to someone who has just proved to hold its secret.
+    caller.check_standing(now)?;
+    Ok(nonce)
 }

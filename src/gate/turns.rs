@@ -10,10 +10,12 @@ use tokio::{
 
 use super::Request;
 
-const LARGE_BYTES: usize = 2 << 10;
+/// Where each class of size begins. They queue apart, so that a form of a few KiB does not wait behind
+/// the largest.
+const CLASSES: [usize; 3] = [2 << 10, 16 << 10, 128 << 10];
 
-/// When the next turn may begin.
-pub struct Turns(Mutex<Instant>);
+/// When each class's next turn may begin.
+pub struct Turns([Mutex<Instant>; 3]);
 
 pub struct Turn<'a> {
     next: MutexGuard<'a, Instant>,
@@ -22,16 +24,15 @@ pub struct Turn<'a> {
 
 impl Turns {
     pub fn new() -> Self {
-        Self(Mutex::new(Instant::now()))
+        Self(CLASSES.map(|_| Mutex::new(Instant::now())))
     }
 
     /// Waits only where the request is large. Hold the turn over work that awaits nothing.
     pub async fn take(&self, request: &Request) -> Option<Turn<'_>> {
-        if request.weight() < LARGE_BYTES {
-            return None;
-        }
+        let weight = request.weight();
+        let class = CLASSES.iter().rposition(|smallest| weight >= *smallest)?;
         let turn = async {
-            let next = self.0.lock().await;
+            let next = self.0[class].lock().await;
             // A timer cannot wait for less than a millisecond, so shorter rests add up first.
             if next.saturating_duration_since(Instant::now()).as_millis() > 0 {
                 sleep_until(*next).await;

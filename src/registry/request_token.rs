@@ -5,9 +5,10 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Callback, Edit, Error, Invalid, Registry, Result, Token};
+use super::{Callback, Consumer, Edit, Error, Invalid, Registry, Result, Token};
 use crate::{
     clock::Time,
+    oauth::Quirk,
     secret::{self, Secret},
     store::Key,
 };
@@ -94,6 +95,13 @@ impl RequestToken {
             Stage::Pending => Unusable::Pending,
             Stage::Approved { .. } => Unusable::Approved,
         }
+    }
+
+    /// Whether the consumer, as it is now, could still ask for this.
+    pub fn is_allowed_for(&self, consumer: &Consumer) -> bool {
+        let callback = self.callback.as_ref();
+        callback.map_or(consumer.quirks.contains(&Quirk::OAuth10), |callback| callback.is_among(&consumer.callbacks))
+            && consumer.scopes.as_ref().is_none_or(|listed| self.scopes.iter().all(|scope| listed.contains(scope)))
     }
 
     /// What the application needs for the exchange, once the user has approved.

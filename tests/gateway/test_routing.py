@@ -221,3 +221,22 @@ def test_only_a_real_cors_preflight_passes_unsigned_and_only_where_allowed(site)
     ]
     assert [gateway.send(request).status for request in others] == [401, 401, 401, 401, 400]
     assert len(site.backend.requests) == 1
+
+
+def test_a_large_body_streams_unless_it_could_hide_the_way_to_a_stricter_route(site):
+    routes = [
+        {"path": "/upload", "methods": ["POST"]},
+        {"path": "/watched", "methods": ["POST"], "enforce": False},
+        {"path": "/watched", "enforce": False},
+        {"path": "/items", "methods": ["DELETE"], "scopes": ["admin"]},
+        {"path": "/"},
+    ]
+    gateway = site.gateway(routes=routes, limits={"form_body": "1KiB"})
+
+    def status(target, headers=None):
+        request = gateway.sign("POST", target)
+        return gateway.send(Request("POST", target, {**request.headers, **(headers or {})}, b"x" * 5000)).status
+
+    assert [status("/upload"), status("/files/a%20b"), status("/watched", {"Content-Type": FORM})] == [200] * 3
+    assert {len(seen.body) for seen in site.backend.requests} == {5000}
+    assert [status("/items"), status("/items", {"Content-Type": "text/plain"})] == [415, 200]
