@@ -10,6 +10,7 @@ use super::{
     Shared,
     extract::{Body, Page, Path, Query, paging},
     problem::Result,
+    to_the_end,
 };
 use crate::{
     config::values,
@@ -84,9 +85,7 @@ pub(super) async fn update(
 #[utoipa::path(delete, path = "/v1/consumers/{key}", operation_id = "removeConsumer", params(("key" = String, Path)),
     responses((status = 204, description = "Removed")))]
 pub(super) async fn remove(State(admin): Shared, Path(key): Path<String>) -> Result<StatusCode> {
-    // In a task of its own, so that a client that gives up does not leave it half done.
-    let removal = tokio::spawn(async move { admin.registry.remove_consumer(&key).await });
-    removal.await.map_err(|error| super::Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))??;
+    to_the_end(async move { admin.registry.remove_consumer(&key).await }).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

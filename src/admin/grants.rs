@@ -9,6 +9,7 @@ use super::{
     Shared,
     extract::{Page, Path, Query, paging},
     problem::Result,
+    to_the_end,
 };
 use crate::registry::{self, Grant};
 
@@ -42,6 +43,6 @@ pub(super) async fn list(
 #[utoipa::path(delete, path = "/v1/users/{user}/grants/{key}", operation_id = "revokeGrant",
     params(("user" = String, Path), ("key" = String, Path)), responses((status = 204, description = "Revoked")))]
 pub(super) async fn revoke(State(admin): Shared, Path((user, key)): Path<(String, String)>) -> Result<StatusCode> {
-    admin.registry.revoke_grant(&user, &key).await?;
+    to_the_end(async move { admin.registry.revoke_grant(&user, &key).await }).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -22,7 +22,12 @@ use axum::{
 use http::{HeaderValue, StatusCode, header};
 use problem::Problem;
 
-use crate::{config::Config, gate, registry::Registry, store::Store};
+use crate::{
+    config::Config,
+    gate,
+    registry::{self, Registry},
+    store::Store,
+};
 
 pub struct Admin {
     pub config: ArcSwap<Config>,
@@ -83,4 +88,12 @@ async fn guard(State(admin): Shared, request: Request, next: Next) -> Response {
     let mut response = next.run(request).await;
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
+}
+
+/// Runs an operation of several steps in a task of its own, so that a client that gives up does not
+/// leave it half done.
+async fn to_the_end<T: Send + 'static>(
+    operation: impl Future<Output = registry::Result<T>> + Send + 'static,
+) -> problem::Result<T> {
+    Ok(tokio::spawn(operation).await.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))??)
 }

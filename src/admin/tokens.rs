@@ -11,6 +11,7 @@ use super::{
     consumers::ShowQuery,
     extract::{Body, Page, Path, Query, paging},
     problem::Result,
+    to_the_end,
 };
 use crate::registry::{Fields, Token, TokenFilter};
 
@@ -66,6 +67,6 @@ pub(super) async fn show(
 #[utoipa::path(delete, path = "/v1/tokens/{token}", operation_id = "revokeToken", params(("token" = String, Path)),
     responses((status = 204, description = "Revoked")))]
 pub(super) async fn revoke(State(admin): Shared, Path(token): Path<String>) -> Result<StatusCode> {
-    admin.registry.revoke_token(&token).await?;
+    to_the_end(async move { admin.registry.revoke_token(&token).await }).await?;
     Ok(StatusCode::NO_CONTENT)
 }

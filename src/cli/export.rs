@@ -18,8 +18,10 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    // A backup job with the wrong path must not succeed with an empty file.
-    let registry = args.site.open(IfMissing::Fail).await?.registry;
+    // A backup job with the wrong path must not succeed with an empty file. The path in a
+    // configuration is the gateway's own.
+    let registry =
+        args.site.open(if args.site.config.is_some() { IfMissing::Empty } else { IfMissing::Fail }).await?.registry;
     let mut out = BufWriter::new(io::stdout().lock());
     let mut exported_keys = std::collections::HashSet::new();
     let mut consumers = registry.all_consumers();

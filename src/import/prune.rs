@@ -11,7 +11,11 @@ impl Import<'_> {
         let mut tokens = self.registry.all_tokens(TokenFilter::default());
         while let Some(mut page) = tokens.next().await? {
             self.observer.advance(page.len() as u64);
-            page.retain(|token| is_gone(Kind::Token, &token.token) || is_gone(Kind::Consumer, &token.consumer));
+            // A revoked token stays, or an older file could bring it back.
+            page.retain(|token| {
+                token.revoked_at.is_none() && is_gone(Kind::Token, &token.token)
+                    || is_gone(Kind::Consumer, &token.consumer)
+            });
             self.report.tokens.removed += page.len() as u64;
             if !dry_run {
                 self.registry.delete_tokens(&page).await?;

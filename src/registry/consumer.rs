@@ -97,16 +97,18 @@ impl Consumer {
     /// `old`, or else a new consumer, with `fields` applied.
     pub fn merged(old: Option<&Self>, fields: &Fields) -> Result<Self, Invalid> {
         let mut new = old.cloned().unwrap_or_default();
-        if new.methods == new.default_methods() {
-            // They were never chosen, so they follow the credentials.
-            new.methods.clear();
-        }
         for (field, value) in fields {
             new.set(field, value)?;
         }
         if let Some(old) = old {
             if new.key != old.key {
                 return Err(Invalid::new("key", "a consumer's key cannot be changed"));
+            }
+            // Methods that look unchosen follow the credentials. But a secret added for webhooks must not
+            // open HMAC to a consumer that signs with RSA.
+            let is_rsa_only = old.secret.is_none() && new.rsa_public_key.is_some();
+            if !fields.contains_key("methods") && old.methods == old.default_methods() && !is_rsa_only {
+                new.methods.clear();
             }
             if new.secret != old.secret && !fields.contains_key("previous_secret") {
                 new.previous_secret = None;

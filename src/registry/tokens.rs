@@ -1,5 +1,7 @@
 //! Operations on access tokens.
 
+use std::sync::Arc;
+
 use super::{Edit, Error, Fields, Invalid, Page, Registry, Result, Token};
 use crate::{
     clock::Time,
@@ -41,19 +43,22 @@ impl Registry {
         self.audit(action, &token.consumer, Some(&token.user), Some(&abbreviated(&token.token)));
     }
 
+    async fn body(&self, key: Key) -> Result<Option<Arc<str>>> {
+        Ok(self.store.get(&[key], self.deadline()).await?.pop().flatten().map(|document| document.body))
+    }
+
     pub(super) async fn create_token(&self, token: &Token) -> Result<()> {
         let no_consumer = || Invalid::new("consumer", "there is no consumer with this key").into();
-        let consumer_exists = async || {
-            Ok::<_, Error>(
-                self.store.get(&[Key::consumer(&token.consumer)], self.deadline()).await?.pop().flatten().is_some(),
-            )
-        };
+        let consumer_exists = async || self.body(Key::consumer(&token.consumer)).await.map(|body| body.is_some());
         if !consumer_exists().await? {
             return Err(no_consumer());
         }
-        if self.tokens_by_name(&[&token.token]).await?.pop().flatten().is_some()
-            || self.save_tokens(&[(token, None)]).await? != [true]
-        {
+        // Of two consumers that are given the same token at once, only one can have it.
+        let owner = Key::token_owner(&token.token);
+        let claim = Swap { key: owner.clone(), expected: None, body: Some(token.consumer.clone()), expires: None };
+        let is_ours = self.store.swap(vec![claim], self.deadline()).await? == [true]
+            || self.body(owner).await?.as_deref() == Some(&token.consumer);
+        if !is_ours || self.save_tokens(&[(token, None)]).await? != [true] {
             return Err(Error::Exists("token"));
         }
         // A removal that ran meanwhile may have passed this token by.
@@ -157,14 +162,18 @@ impl Registry {
             let token = Token { revoked_at: Some(now), ..token };
             Ok((Edit::Put(token.clone()), Some(token)))
         };
-        let mut revoked = Vec::new();
+        let (mut revoked, mut outcome) = (Vec::new(), Ok(()));
         for token in tokens {
-            if let Some(token) = self.modify(&token.key(), revoke).await? {
-                self.audit_token("token.revoke", &token);
-                revoked.push(token);
+            match self.modify(&token.key(), revoke).await {
+                Ok(changed) => revoked.extend(changed.inspect(|token| self.audit_token("token.revoke", token))),
+                Err(error) => {
+                    outcome = Err(error);
+                    break;
+                }
             }
         }
+        // Also after an error: a second attempt would not find these any more.
         self.queue_webhook(&revoked).await?;
-        Ok(revoked)
+        outcome.map(|()| revoked)
     }
 }
