@@ -12,6 +12,7 @@ use super::{Result, StoreError};
 
 /// Keeps one script call short, since Redis serves nobody else meanwhile.
 const MAX_BATCH: usize = 256;
+const MAX_YIELDS: usize = 4;
 const MAX_WAITING: usize = 16_384;
 
 pub(super) trait Work: Send + Sync + 'static {
@@ -72,13 +73,28 @@ impl<W: Work> Gather<W> {
 
     async fn drain(self: Arc<Self>, lane: usize) {
         let (mut questions, mut replies) = (Vec::new(), Vec::new());
-        while let Some(deadline) = self.next_batch(lane, &mut questions, &mut replies) {
+        loop {
+            self.let_others_join(lane).await;
+            let Some(deadline) = self.next_batch(lane, &mut questions, &mut replies) else { return };
             let answers = self.work.run(lane, &questions, deadline).await;
             questions.clear();
             for (reply, answer) in replies.drain(..).zip(answers) {
                 // The client may have gone away meanwhile.
                 let _ = reply.send(answer);
             }
+        }
+    }
+
+    /// Under load, lets the worker first read the requests that have already reached its sockets. It
+    /// waits for none that has not, and a lone question goes at once.
+    async fn let_others_join(&self, lane: usize) {
+        let mut known = 1;
+        for _ in 0..MAX_YIELDS {
+            let waiting = self.lanes.lock()[lane].waiting.len();
+            if waiting <= std::mem::replace(&mut known, waiting) || waiting >= MAX_BATCH {
+                return;
+            }
+            tokio::task::yield_now().await;
         }
     }
 

@@ -100,7 +100,7 @@ end
 for _, set in ipairs(sets) do
   local asked, values = set.asked, set.values
   for at, value in ipairs(redis.call('HMGET', set.key, unpack(asked))) do
-    values[asked[at]] = value or ''
+    values[asked[at]], set.exists = value or '', set.exists or value
   end
 end
 
@@ -199,7 +199,9 @@ end
 for _, set in ipairs(sets) do
   if #set.changed > 0 then
     redis.call('HSET', set.key, unpack(set.changed))
-    redis.call('EXPIREAT', set.key, string.format('%.0f', set.timestamp + set.window + 2))
+    if not set.exists then
+      redis.call('EXPIREAT', set.key, string.format('%.0f', set.timestamp + set.window + 2))
+    end
     if set.timestamp > (windows[set.window] or 0) then
       windows[set.window], windows_changed = set.timestamp, true
     end
