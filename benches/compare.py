@@ -30,7 +30,8 @@ def measure(rig: Rig, contender: str, requests: Requests, seconds: int) -> Sampl
         def spent() -> tuple[float, float]:
             return proxy.cpu_microseconds(), redis.server.cpu_microseconds() if redis else 0
 
-        requests.warm_up(proxy.port, status)
+        # The others have no cache to fill.
+        requests.warm_up(proxy.port, status, every_token=contender not in (NGINX, HAPROXY, LUA))
         paced = requests.send(proxy.port, LATENCY_SECONDS, status, LATENCY_RATE)
         before, flat, after = spent(), requests.send(proxy.port, seconds, status), spent()
         megabytes = proxy.megabytes("VmHWM")
@@ -79,7 +80,10 @@ def main() -> None:
     print(f"{machine.describe()}\n")
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         rig = Rig(Path(folder), stack)
+        before = machine.ticks()
         if results := compare(rig, options):
+            worked, stolen = (end - start for start, end in zip(before, machine.ticks(), strict=True))
+            print(f"The hypervisor took {stolen / (worked + stolen):.0%} of the CPU time that was asked for.\n")
             (chart := HERE.parent / "target/performance.svg").write_text(report.chart(results))
             print(f"{report.targets(results)}\n\n{report.table(results)}\n\nThe chart is in {chart}.\n", flush=True)
         print(f"With {memory.IDLE_CONNECTIONS:,} idle connections: {memory.with_idle_connections(rig):.0f} MB")

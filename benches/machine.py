@@ -61,6 +61,12 @@ def _is_listening(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def ticks() -> tuple[int, int]:
+    """The CPU time that this machine has used, and that it wanted but was not given."""
+    user, nice, system, _, _, irq, softirq, steal = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return user + nice + system + irq + softirq, steal
+
+
 def describe() -> str:
     model = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["unknown"]
     packages = ["nginx", "haproxy", "redis-server", "wrk"]

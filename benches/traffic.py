@@ -122,9 +122,9 @@ class Requests:
         command = pinned(LOAD_CORE, "wrk", *options, url, "--", self.file, self.size, self.used, status, *mode)
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
-    def warm_up(self, port: int, status: int) -> None:
-        """Uses every token once, and checks the status of each reply."""
-        count = max(5000, self.workload.tokens)
+    def warm_up(self, port: int, status: int, every_token: bool) -> None:
+        """Checks the status of each reply."""
+        count = max(3000, self.workload.tokens if every_token else 0)
         if "Requests/sec" in self._wrk(port, 120, status, "count", count):
             raise RuntimeError("the warm-up did not finish")
         self.used += count + 2 * CONNECTIONS
