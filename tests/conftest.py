@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 from support.site import Site
@@ -23,3 +25,10 @@ def each_store(request, site):
     if request.param == "redis":
         site.use_redis()
     return site
+
+
+@pytest.fixture
+def away_from_midnight():
+    """Quotas follow the UTC calendar, so a test that counts requests must not run across a day's end."""
+    if (left := -time.time() % 86_400) < 60:
+        time.sleep(left)

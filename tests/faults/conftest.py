@@ -1,5 +1,4 @@
 import contextlib
-import time
 
 import pytest
 
@@ -9,10 +8,8 @@ from support.usage import MIB
 
 
 @pytest.fixture(autouse=True)
-def away_from_midnight():
-    """These tests count requests by the UTC day, so none may run across a day's end."""
-    if (left := -time.time() % 86_400) < 60:
-        time.sleep(left)
+def counting_by_the_day(away_from_midnight):
+    """All of these tests do."""
 
 
 @pytest.fixture

@@ -14,12 +14,7 @@ from support.site import CONSUMER, TOKEN
 PUBLIC = "https://api.example.com"
 BOB = {**TOKEN, "token": "bob", "user": "bob"}
 
-
-@pytest.fixture(autouse=True)
-def away_from_midnight():
-    """Quotas follow the UTC calendar, so a test must not run across a day's end."""
-    if (left := -time.time() % 86_400) < 20:
-        time.sleep(left)
+pytestmark = pytest.mark.usefixtures("away_from_midnight")
 
 
 @pytest.fixture

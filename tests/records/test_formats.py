@@ -3,8 +3,11 @@
 The files in `format1` stand for users' stores and backups: they are never regenerated.
 """
 
+import hashlib
 import json
 import sqlite3
+import struct
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -15,6 +18,9 @@ from support.site import CONSUMER, TOKEN
 
 FORMAT_1 = Path(__file__).parent / "format1"
 NEWER = "format 2, from a newer valetgate; this one reads format 1"
+USAGE = "vg:{key}:usage"
+# The usage epoch of the consumer in each sample store.
+REDIS_EPOCH, SQLITE_EPOCH = 807510384, 1956341974
 
 
 def run_sql(site, script):
@@ -48,6 +54,55 @@ def test_format_1_opens_whole(site, restore):
     assert [token["token"] for token in gateway.cli_json("token", "list", "--user", "alice")] == ["revoked", "token"]
     gateway.cli("token", "revoke", "token")
     assert gateway.call(token="token").verdict == "401 token_revoked"
+
+
+def fingerprint(second, nonce):
+    return hashlib.sha256(f"key&token&{second}&{nonce}&".encode()).digest()[:12]
+
+
+def field_and_value(second, nonce):
+    digest = fingerprint(second, nonce)
+    return bytes([digest[0], digest[1] & 3]), digest[4:]
+
+
+def counters(epoch, second, spent):
+    return struct.pack("<7d", epoch, second * 1e6, 0, spent, spent, spent, spent)
+
+
+def refuses_the_old_nonce_and_counts_on(site, second):
+    gateway = site.gateway(records=[], plans={"default": {"quota": "10/day"}}, store={"encryption_keys": [KEY_A]})
+    old, new = (gateway.call(token="token", nonce=nonce, timestamp=str(second)) for nonce in ("old", "new"))
+    assert (old.verdict, new.verdict, new.headers["X-RateLimit-Remaining"]) == ("401 nonce_used", "200", "2")
+
+
+@pytest.mark.usefixtures("away_from_midnight")
+def test_nonces_and_counters_in_redis_are_read_and_written_in_format_1(site):
+    """Gateways of two releases share a Redis during an upgrade, so each must read what the other writes."""
+    restore_redis(site)
+    client, second = site.redis.client, int(time.time())
+    field, value = field_and_value(second, "old")
+    client.hset(f"vg:nonces:{second}", field, b"another!" + value)
+    client.set(USAGE, counters(REDIS_EPOCH, second, 7))
+    refuses_the_old_nonce_and_counts_on(site, second)
+
+    field, value = field_and_value(second, "new")
+    assert client.hget(f"vg:nonces:{second}", field).endswith(value)
+    assert client.expiretime(f"vg:nonces:{second}") == second + 302
+    assert client.get("vg:windows") == struct.pack("<2d", 300, second)
+    epoch, updated, debt, _, _, day, month = struct.unpack("<7d", client.get(USAGE))
+    assert (epoch, debt, day, month) == (REDIS_EPOCH, 0, 8, 8)
+    assert second <= updated / 1e6 <= time.time()
+
+
+@pytest.mark.usefixtures("away_from_midnight")
+def test_the_embedded_stores_nonces_and_counters_of_format_1_still_bind(site):
+    restore_sqlite(site)
+    second, journal = int(time.time()), site.folder / "valetgate.db-nonces"
+    journal.mkdir()
+    (journal / "0").write_bytes(b"valetgate-nonc-1" + struct.pack("<Q", second) + fingerprint(second, "old")[:8])
+    state = counters(SQLITE_EPOCH, second, 7).hex()
+    run_sql(site, f"INSERT INTO buckets VALUES ('{USAGE}', x'{state}', {(second + 86_400) * 10**6})")
+    refuses_the_old_nonce_and_counts_on(site, second)
 
 
 def test_a_newer_store_is_refused_by_every_command(each_store):
