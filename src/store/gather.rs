@@ -11,7 +11,7 @@ use tokio::{sync::oneshot, time::Instant};
 use super::{Result, StoreError};
 
 /// Keeps one script call short, since Redis serves nobody else meanwhile.
-const MAX_BATCH: usize = 256;
+pub(super) const MAX_BATCH: usize = 255;
 const MAX_YIELDS: usize = 4;
 const MAX_WAITING: usize = 16_384;
 

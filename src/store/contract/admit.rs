@@ -12,7 +12,7 @@ use super::fixture::{Fixture, soon};
 use crate::{
     clock::Time,
     limits::{Calendar, Limits, Period, Plan, Rate},
-    store::{Admission, Key, Nonce, Payer, Revision, Stamp, Store, Verdict, Write},
+    store::{Admission, Key, Nonce, Payer, Revision, Stamp, Store, Verdict, Write, gather::MAX_BATCH},
 };
 
 async fn stamp(store: &dyn Store, key: Key) -> Stamp {
@@ -79,6 +79,35 @@ pub async fn a_changed_record_makes_an_admission_stale(Fixture { store, .. }: &F
     assert_eq!(admit(&**store, &both(2)).await, ["5 left", "Replay"]);
     change(Write::Delete(Key::consumer("a"))).await;
     assert_eq!(admit(&**store, &both(4)).await, ["Stale", "Stale"]);
+}
+
+pub async fn two_readings_of_a_record_are_told_apart(Fixture { store, .. }: &Fixture) {
+    let (current, now) = (payer(&**store, "a", 2).await, today().await);
+    let stamp = Stamp::new(Key::consumer("a"), Revision::of("an older record"));
+    let older = Arc::new(Payer { stamp, bucket: Key::usage("a"), usage_epoch: 1 });
+    for (first, left) in [(0, ["8 left", "7 left"]), (4, ["6 left", "5 left"])] {
+        let payers = (first..).zip([&older, &current, &older, &current]);
+        let batch: Vec<_> = payers.map(|(nonce, payer)| request(payer, daily(9), now, nonce)).collect();
+        assert_eq!(admit(&**store, &batch).await, ["Stale", left[0], "Stale", left[1]]);
+    }
+}
+
+/// No two of its requests share a consumer, a token, a user, a plan or a timestamp.
+pub async fn the_largest_batch_keeps_its_requests_apart(Fixture { store, .. }: &Fixture) {
+    let (now, mut batch) = (today().await, Vec::new());
+    for number in 0..MAX_BATCH as u64 {
+        let name = format!("c{number}");
+        batch.push(Admission {
+            token: Some(Arc::new(stamp(&**store, Key::token(&name, "t")).await)),
+            user_bucket: Some(Key::usage_of_user(&name, "u")),
+            plan: Plan { per_user: Some(daily(number + 1)), ..Plan::limited_to(daily(999)) },
+            ..request(&payer(&**store, &name, 1).await, Limits::default(), now + number, 7)
+        });
+    }
+    store.write(vec![Write::Delete(Key::token(format!("c{}", MAX_BATCH - 1), "t"))], soon()).await.unwrap();
+    let expected = |word: fn(usize) -> String| (0..MAX_BATCH - 1).map(word).chain(["Stale".into()]).collect::<Vec<_>>();
+    assert_eq!(admit(&**store, &batch).await, expected(|number| format!("{number} left")));
+    assert_eq!(admit(&**store, &batch).await, expected(|_| "Replay".into()));
 }
 
 pub async fn a_refusal_spends_nothing(Fixture { store, .. }: &Fixture) {

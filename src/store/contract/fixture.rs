@@ -40,13 +40,13 @@ fn free_port() -> u16 {
     candidates.take(1000).find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
 }
 
-struct Server {
+pub struct Server {
     child: Child,
     port: u16,
 }
 
 impl Server {
-    async fn start(folder: &TempDir, settings: &str, flags: &[&str]) -> Self {
+    pub async fn start(folder: &TempDir, settings: &str, flags: &[&str]) -> Self {
         let port = free_port();
         let file = folder.path().join(format!("{port}.conf"));
         std::fs::write(&file, format!("bind 127.0.0.1\nport {port}\n{}", settings.replace("PORT", &port.to_string())))
@@ -58,7 +58,7 @@ impl Server {
         server
     }
 
-    fn url(&self) -> String {
+    pub fn url(&self) -> String {
         format!("redis://127.0.0.1:{}", self.port)
     }
 

@@ -2,7 +2,7 @@
 
 mod admit;
 mod documents;
-mod fixture;
+pub mod fixture;
 
 macro_rules! on_every_store {
     ($($module:ident::$test:ident,)*) => {
@@ -28,6 +28,8 @@ on_every_store! {
     documents::lists_are_sorted_and_paged,
     admit::a_nonce_is_admitted_once_through_any_handle,
     admit::a_changed_record_makes_an_admission_stale,
+    admit::two_readings_of_a_record_are_told_apart,
+    admit::the_largest_batch_keeps_its_requests_apart,
     admit::a_refusal_spends_nothing,
     admit::a_timestamp_whose_nonces_may_be_gone_is_too_old,
     admit::random_batches_get_the_verdicts_of_a_simple_model,

@@ -3,204 +3,210 @@
 --
 -- The calls to Redis are made for the batch, not for each request, and all reads come before the
 -- first write: if Redis is full or has become a replica, that write fails and nothing is half done.
+-- Most of the cost is Lua's own calls, strings and tables, so the arguments are unpacked in bulk too.
 --
--- KEYS: the receipt; the windows; then the buckets, the records and the nonce sets.
--- ARGV: the header, the plans, the sets and the requests, packed by batch.rs.
--- Reply: the time; a letter for each request; each bucket as it was before. From these the gateway
--- works out the limit headers. The time alone means that the batch came too late to be run.
+-- KEYS: the consumers' buckets, the users' buckets, the consumers' records, the tokens' records,
+-- the windows, the receipt, and the nonce sets.
+-- ARGV: the columns that batch.rs packs.
+-- Reply: the call's id and the time; a letter for each request; each bucket as it was before. From
+-- these the gateway works out the limit headers. With no letters, the batch came too late to be run.
 
-local RECEIPT, WINDOWS, FIRST_BUCKET = 1, 2, 3
+local KEYS, call, pack, parse = KEYS, redis.call, struct.pack, struct.unpack
+local byte, find, min, UNLIMITED = string.byte, string.find, math.min, math.huge
+local header, revisions, packed_epochs, packed_plans, packed_sets, packed_nonces, requests, runs = unpack(ARGV)
+local id, retried, deadline, last_bucket, last_user, last_consumer, last_token = parse('<c8BdHHHH', header)
+local WINDOWS, RECEIPT = last_token + 1, last_token + 2
 local BUCKET = '<ddddddd' -- epoch, updated, debt, and the counts of the minute, hour, day and month
-local REQUEST = '<c2Hc8HHHI4Hc16Hc16'
 local COST, JITTER = 3600000000, 5000000 -- as in limits/bucket.rs
-
-local id, retried, deadline, last_bucket, last_record = struct.unpack('<c8BdHH', ARGV[1])
-local plans_packed, sets_packed, requests = ARGV[2], ARGV[3], ARGV[4]
 
 -- The gateway lost the connection, and cannot know whether its first attempt ran.
 if retried == 1 then
-  local receipt = redis.call('GET', KEYS[RECEIPT])
+  local receipt = call('GET', KEYS[RECEIPT])
   if receipt and string.sub(receipt, 1, #id) == id then
-    return string.sub(receipt, #id + 1)
+    return receipt
   end
 end
 
-local time = redis.call('TIME')
+local time = call('TIME')
 local second = tonumber(time[1])
 local now = second * 1000000 + tonumber(time[2])
-local reply = { struct.pack('<d', now) }
+local reply = id .. pack('<d', now)
 
 -- The gateway has answered 503 by now, and a refused request must spend nothing.
 if now > deadline then
-  return reply[1]
+  return reply
 end
 
--- The start of the UTC month that holds `day`, both in days since 1970. Years are counted from
--- March, so that the leap day comes last.
-local function start_of_month(day)
-  local of_era = (day + 719468) % 146097
-  local year = math.floor((of_era - math.floor(of_era / 1460) + math.floor(of_era / 36524)
-    - math.floor(of_era / 146096)) / 365)
-  local of_year = of_era - (365 * year + math.floor(year / 4) - math.floor(year / 100))
-  local month = math.floor((5 * of_year + 2) / 153)
-  return day - (of_year - math.floor((153 * month + 2) / 5))
+-- stored[i] is the value of KEYS[i].
+local stored = call('MGET', unpack(KEYS, 1, WINDOWS))
+
+-- A document begins with its revision. One call compares them all, and fails where one is missing.
+local stale
+if select(2, pcall(pack, string.rep('c16', last_token - last_user), unpack(stored, last_user + 1, last_token)))
+  ~= revisions then
+  stale = {}
+  for record = last_user + 1, last_token do
+    local revision = parse('c16', revisions, (record - last_user) * 16 - 15)
+    stale[record] = string.sub(stored[record] or '', 1, 16) ~= revision
+  end
 end
-
-local day = math.floor(second / 86400)
-local month = start_of_month(day)
-local starts = { second - second % 60, second - second % 3600, day * 86400, month * 86400 }
-
--- stored[i - 1] is the value of KEYS[i].
-local stored = redis.call('MGET', unpack(KEYS, WINDOWS, last_record))
 
 -- For each timestamp window ever used, the latest timestamp admitted under it. When the window is
 -- widened, this tells which of the newly acceptable timestamps have already lost their nonces.
 local windows, windows_changed = {}, false
-for at = 1, #(stored[WINDOWS - 1] or ''), 16 do
-  local window, latest = struct.unpack('<dd', stored[WINDOWS - 1], at)
+for at = 1, #(stored[WINDOWS] or ''), 16 do
+  local window, latest = parse('<dd', stored[WINDOWS], at)
   windows[window] = latest
-end
-
-local function is_forgotten(timestamp, own_window)
-  for window, latest in pairs(windows) do
-    if timestamp <= latest and timestamp + window < second then
-      return true
-    end
-  end
-  return timestamp + own_window < second
-end
-
--- Limits are: the rate per hour, the most debt allowed, and the four quotas. 0 is no limit.
-local plans = {}
-for at = 1, #plans_packed, 97 do
-  plans[#plans + 1] = {
-    enforce = string.byte(plans_packed, at) == 1,
-    consumer = { struct.unpack('<dddddd', plans_packed, at + 1) },
-    user = { struct.unpack('<dddddd', plans_packed, at + 49) },
-  }
 end
 
 -- A second's nonces are a hash. Ten bits of a nonce's fingerprint choose the field, and the value is
 -- the other 8 bytes of each, end to end: a quarter of the memory that a member of a set takes.
-local sets, request_size = {}, struct.size(REQUEST)
-for at = 1, #sets_packed, 16 do
-  local timestamp, window = struct.unpack('<dd', sets_packed, at)
+local sets, next_set = {}, 1
+while next_set <= #packed_sets do
+  local timestamp, window, count, first_field = parse('<ddB', packed_sets, next_set)
+  local fields = { parse(string.rep('c2', count), packed_sets, first_field) }
+  local forgotten = timestamp + window < second
+  for other_window, latest in pairs(windows) do
+    forgotten = forgotten or timestamp <= latest and timestamp + other_window < second
+  end
+  local values = call('HMGET', KEYS[RECEIPT + #sets + 1], unpack(fields, 1, count))
   sets[#sets + 1] = {
-    key = KEYS[last_record + #sets + 1], timestamp = timestamp, window = window,
-    forgotten = is_forgotten(timestamp, window), asked = {}, values = {}, changed = {},
+    timestamp = timestamp, window = window, forgotten = forgotten, may_be_new = not values[1],
+    fields = fields, values = values, writes = {}, count = 0,
+  }
+  next_set = first_field + 2 * count
+end
+
+-- Limits are: the rate per hour (0 for none), the most debt allowed, and the four quotas (or UNLIMITED).
+local plans = {}
+for at = 1, #packed_plans, 97 do
+  plans[#plans + 1] = {
+    enforce = byte(packed_plans, at) == 1,
+    consumer = { parse('<dddddd', packed_plans, at + 1) },
+    user = last_user > last_bucket and { parse('<dddddd', packed_plans, at + 49) },
   }
 end
-for at = 1, #requests, request_size do
-  local field, set = struct.unpack('<c2H', requests, at)
-  if set > 0 then
-    local asked = sets[set].asked
-    asked[#asked + 1] = field
-  end
-end
-for _, set in ipairs(sets) do
-  local asked, values = set.asked, set.values
-  for at, value in ipairs(redis.call('HMGET', set.key, unpack(asked))) do
-    values[asked[at]], set.exists = value or '', set.exists or value
-  end
+
+-- When the UTC periods began, in microseconds.
+local MINUTE, HOUR, DAY = 60000000, 3600000000, 86400000000
+local this_minute, this_hour = (second - second % 60) * 1000000, (second - second % 3600) * 1000000
+local today = (second - second % 86400) * 1000000
+
+-- Years are counted from March, so that the leap day comes last.
+local function this_month()
+  local floor, of_era = math.floor, (today / DAY + 719468) % 146097
+  local year = floor((of_era - floor(of_era / 1460) + floor(of_era / 36524) - floor(of_era / 146096)) / 365)
+  local of_year = of_era - (365 * year + floor(year / 4) - floor(year / 100))
+  return today - (of_year - floor((153 * floor((5 * of_year + 2) / 153) + 2) / 5)) * DAY
 end
 
-local function is_current(record, revision)
-  local document = stored[record - 1]
-  return document and string.sub(document, 1, 16) == revision
-end
-
-local EMPTY = string.rep('\0', 56)
+-- A bucket in use is BUCKET's seven numbers, then its limits, then whether it has been charged.
 local buckets = {}
+for index = 1, last_user do
+  stored[index] = stored[index] or pack(BUCKET, 0, 0, 0, 0, 0, 0, 0)
+end
 
 -- The bucket as of now: debt paid off, and ended periods emptied.
 local function advanced(index, epoch, limits)
   local bucket = buckets[index]
-  if bucket and bucket.limits == limits then
+  local own_epoch, updated, debt, minute, hour, day, month, _, charged
+  if not bucket then
+    own_epoch, updated, debt, minute, hour, day, month = parse(BUCKET, stored[index])
+  elseif bucket[8] ~= limits then
+    own_epoch, updated, debt, minute, hour, day, month, _, charged = unpack(bucket)
+  else
     return bucket
   end
-  if not bucket then
-    bucket = { struct.unpack(BUCKET, stored[index - 1] or EMPTY) }
-    buckets[index] = bucket
+  if own_epoch ~= epoch then
+    updated, debt = 0, 0
   end
-  if bucket[1] ~= epoch then
-    bucket[1], bucket[2], bucket[3] = epoch, 0, 0
+  if updated < this_minute then
+    minute = 0
+    hour = updated < this_hour and 0 or hour
+    day = updated < today and 0 or day
+    month = updated < today and updated < this_month() and 0 or month
   end
-  for period = 1, 4 do
-    if bucket[2] < starts[period] * 1000000 then
-      bucket[3 + period] = 0
-    end
-  end
-  bucket[3] = math.max(0, math.min(bucket[3], limits[2]) - math.max(0, now - bucket[2]) * limits[1])
-  bucket[2] = bucket[2] <= now + JITTER and math.max(bucket[2], now) or now
-  bucket.limits = limits
+  debt = (debt < limits[2] and debt or limits[2]) - (now > updated and now - updated or 0) * limits[1]
+  updated = updated > now and updated <= now + JITTER and updated or now
+  bucket = { epoch, updated, debt > 0 and debt or 0, minute, hour, day, month, limits, charged or false }
+  buckets[index] = bucket
   return bucket
 end
 
-local function has_room(bucket)
-  local limits = bucket.limits
-  for period = 1, 4 do
-    if limits[2 + period] > 0 and bucket[3 + period] >= limits[2 + period] then
-      return false
+-- How many more requests fit, perhaps with a fraction.
+local function room_in(bucket)
+  local limits = bucket[8]
+  return min(limits[1] > 0 and (limits[2] - bucket[3]) / COST or UNLIMITED,
+    limits[3] - bucket[4], limits[4] - bucket[5], limits[5] - bucket[6], limits[6] - bucket[7])
+end
+
+local function charge(bucket, count)
+  local debt, most = bucket[3] + count * COST, bucket[8][2]
+  bucket[3], bucket[4], bucket[5] = debt < most and debt or most, bucket[4] + count, bucket[5] + count
+  bucket[6], bucket[7], bucket[9] = bucket[6] + count, bucket[7] + count, true
+end
+
+local epochs = { parse('<' .. string.rep('I4', last_consumer - last_user), packed_epochs) }
+local nonces = { parse(string.rep('c8', #packed_nonces / 8), packed_nonces) }
+local letters, any_admitted = {}, false
+
+-- A run is the requests in a row that have the same payers and plan, and so can be charged together.
+-- What is given of it, and of a request, are places in the batch's lists; 0 is none.
+local function decide_run(first, last, consumer, plan, bucket, user)
+  local admitted, room = 0, nil
+  for request = first, last do
+    local token, set, field = byte(requests, request * 3 - 2, request * 3)
+    set = sets[set]
+    local nonce, seen = nonces[request], set and set.values[field]
+    if stale and (stale[last_user + consumer] or token > 0 and stale[last_consumer + token]) then
+      letters[request] = 's'
+    elseif set and set.forgotten then
+      letters[request] = 'o'
+    elseif seen and find(seen, nonce, 1, true) then
+      letters[request] = 'r'
+    else
+      if not room then
+        plan = plans[plan]
+        bucket = advanced(bucket, epochs[consumer], plan.consumer)
+        user = user > 0 and advanced(last_bucket + user, epochs[consumer], plan.user)
+        room = not plan.enforce and UNLIMITED or user and min(room_in(bucket), room_in(user)) or room_in(bucket)
+      end
+      if admitted + 1 > room then
+        letters[request] = 'l'
+      else
+        letters[request], admitted = 'a', admitted + 1
+        if set then
+          local value, writes, count = seen and seen .. nonce or nonce, set.writes, set.count + 2
+          writes[count - 1] = set.fields[field]
+          writes[count], set.values[field], set.count = value, value, count
+        end
+      end
     end
   end
-  return limits[1] == 0 or limits[2] - bucket[3] >= COST
+  if admitted > 0 then
+    any_admitted = true
+    charge(bucket, admitted)
+    if user then
+      charge(user, admitted)
+    end
+  end
+  return last
 end
 
-local function charge(bucket)
-  bucket[3] = math.min(bucket[3] + COST, bucket.limits[2])
-  for field = 4, 7 do
-    bucket[field] = bucket[field] + 1
-  end
+local decided = 0
+for at = 1, #runs, 5 do
+  decided = decide_run(decided + 1, byte(runs, at, at + 4))
 end
-
-local consumers, users = {}, {}
-
-local function decide(field, set, nonce, plan, bucket, user_bucket, epoch, consumer, consumer_was, token, token_was)
-  if not is_current(consumer, consumer_was) or (token > 0 and not is_current(token, token_was)) then
-    return 's'
-  end
-  set, plan = sets[set], plans[plan]
-  if set and set.forgotten then
-    return 'o'
-  elseif set and string.find(set.values[field], nonce, 1, true) then
-    return 'r'
-  end
-  local payer = advanced(bucket, epoch, plan.consumer)
-  local user = user_bucket > 0 and advanced(user_bucket, epoch, plan.user)
-  if plan.enforce and not (has_room(payer) and (not user or has_room(user))) then
-    return 'l'
-  end
-  charge(payer)
-  consumers[bucket] = payer
-  if user then
-    charge(user)
-    users[user_bucket] = user
-  end
-  if set then
-    local value, changed = set.values[field] .. nonce, set.changed
-    set.values[field] = value
-    changed[#changed + 1] = field
-    changed[#changed + 1] = value
-  end
-  return 'a'
-end
-
-for at = 1, #requests, request_size do
-  reply[#reply + 1] = decide(struct.unpack(REQUEST, requests, at))
-end
-for index = FIRST_BUCKET, last_bucket do
-  reply[#reply + 1] = stored[index - 1] or EMPTY
-end
-reply = table.concat(reply)
-if not next(consumers) then
+reply = reply .. table.concat(letters) .. table.concat(stored, '', 1, last_user)
+if not any_admitted then
   return reply
 end
 
-for _, set in ipairs(sets) do
-  if #set.changed > 0 then
-    redis.call('HSET', set.key, unpack(set.changed))
-    if not set.exists then
-      redis.call('EXPIREAT', set.key, string.format('%.0f', set.timestamp + set.window + 2))
+for index, set in ipairs(sets) do
+  if set.count > 0 then
+    call('HSET', KEYS[RECEIPT + index], unpack(set.writes))
+    if set.may_be_new then
+      call('EXPIREAT', KEYS[RECEIPT + index], string.format('%.0f', set.timestamp + set.window + 2))
     end
     if set.timestamp > (windows[set.window] or 0) then
       windows[set.window], windows_changed = set.timestamp, true
@@ -208,33 +214,38 @@ for _, set in ipairs(sets) do
   end
 end
 
-local lasting = {}
-for index, bucket in pairs(consumers) do
-  lasting[#lasting + 1] = KEYS[index]
-  lasting[#lasting + 1] = struct.pack(BUCKET, unpack(bucket, 1, 7))
+local lasting, count = {}, 0
+for index = 1, last_bucket do
+  local bucket = buckets[index]
+  if bucket and bucket[9] then
+    lasting[count + 1] = KEYS[index]
+    lasting[count + 2], count = pack(BUCKET, unpack(bucket, 1, 7)), count + 2
+  end
 end
 if windows_changed then
   local packed = {}
   for window, latest in pairs(windows) do
-    packed[#packed + 1] = struct.pack('<dd', window, latest)
+    packed[#packed + 1] = pack('<dd', window, latest)
   end
-  lasting[#lasting + 1] = KEYS[WINDOWS]
-  lasting[#lasting + 1] = table.concat(packed)
+  lasting[count + 1] = KEYS[WINDOWS]
+  lasting[count + 2] = table.concat(packed)
 end
-redis.call('MSET', unpack(lasting))
+call('MSET', unpack(lasting))
 
 -- Users are many, so a user's bucket expires once it limits nothing.
-local LONGEST = { 60, 3600, 86400, 31 * 86400 }
-for index, bucket in pairs(users) do
-  local limits = bucket.limits
-  local idle = second + (limits[1] > 0 and bucket[3] / limits[1] / 1000000 or 0)
-  for period = 1, 4 do
-    if limits[2 + period] > 0 then
-      idle = math.max(idle, starts[period] + LONGEST[period])
+local ends = last_user > last_bucket
+  and { this_minute + MINUTE, this_hour + HOUR, today + DAY, this_month() + 31 * DAY }
+for index = last_bucket + 1, last_user do
+  local bucket = buckets[index]
+  if bucket and bucket[9] then
+    local limits = bucket[8]
+    local idle = now + (limits[1] > 0 and bucket[3] / limits[1] or 0)
+    for period = 1, 4 do
+      idle = limits[2 + period] < UNLIMITED and math.max(idle, ends[period]) or idle
     end
+    call('SET', KEYS[index], pack(BUCKET, unpack(bucket, 1, 7)), 'EXAT', string.format('%.0f', idle / 1000000 + 2))
   end
-  redis.call('SET', KEYS[index], struct.pack(BUCKET, unpack(bucket, 1, 7)), 'EXAT', string.format('%.0f', idle + 2))
 end
 
-redis.call('SET', KEYS[RECEIPT], id .. reply, 'EX', '30')
+call('SET', KEYS[RECEIPT], reply, 'EX', '30')
 return reply

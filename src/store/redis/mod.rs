@@ -6,6 +6,9 @@ mod link;
 mod node;
 mod topology;
 
+#[cfg(test)]
+mod tests;
+
 use std::{
     sync::{
         Arc,

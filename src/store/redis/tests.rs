@@ -1,0 +1,98 @@
+//! The script's arithmetic against the gateway's, at times that a test cannot wait for.
+
+use std::{collections::HashMap, sync::Arc};
+
+use proptest::{prelude::*, sample::select, test_runner::TestRunner};
+use redis::Commands;
+use tempfile::TempDir;
+
+use super::{
+    batch::{Batch, Call},
+    stored,
+};
+use crate::{
+    clock::Time,
+    limits::{Bucket, Calendar, Limits, Period, Plan, Rate},
+    store::{Admission, Key, Payer, Revision, Stamp, Verdict, contract::fixture::Server},
+};
+
+const DAY: i64 = 86_400_000_000;
+
+/// The script, with `now` in place of Redis's clock.
+fn script_at(now: Time) -> String {
+    let script = include_str!("admit.lua");
+    assert!(script.contains("call('TIME')"));
+    script.replace("call('TIME')", &format!("{{ '{}', '{}' }}", now.seconds(), now.0 % 1_000_000))
+}
+
+fn limits() -> impl Strategy<Value = Limits> {
+    let rate =
+        (1..40_u64, select(&Period::ALL[..3]), 1..9_u64).prop_map(|(count, per, burst)| Rate { count, per, burst });
+    let quotas = prop::array::uniform4(prop::option::weighted(0.3, 1..40_u64));
+    (prop::option::of(rate), quotas).prop_map(|(rate, quotas)| Limits { rate, quotas })
+}
+
+fn plan() -> impl Strategy<Value = Plan> {
+    (limits(), prop::option::of(limits()), prop::bool::weighted(0.8)).prop_map(|(consumer, per_user, enforce)| Plan {
+        consumer,
+        per_user,
+        enforce,
+    })
+}
+
+#[tokio::test]
+async fn the_script_charges_as_the_gateway_does_across_the_calendar() {
+    let folder = TempDir::new().unwrap();
+    let server = Server::start(&folder, "", &[]).await;
+    // Far ahead, so that nothing expires by Redis's own clock.
+    let starts = ["2096-02-28", "2096-02-29", "2096-03-01", "2099-12-31", "2100-01-01", "2100-02-28", "2100-03-01"];
+    let starts = starts.map(|date| Time::from(format!("{date}T00:00:00Z").parse::<jiff::Timestamp>().unwrap()).0 - 1);
+    let steps = [0, 1, 333_333, -2_000_000, -9_000_000, 60_000_000, 3_600_000_000, DAY, 29 * DAY, 31 * DAY];
+    // A request names a consumer, a user and a plan, and comes several times in a row.
+    let requests = prop::collection::vec((0..2_usize, 0..2_u8, 0..2_usize, 1..5_usize), 1..6);
+    let batches = prop::collection::vec((select(steps.to_vec()), prop::bool::weighted(0.1), requests), 8);
+
+    let cases = (select(starts.to_vec()), prop::array::uniform2(plan()), batches);
+    let outcome = TestRunner::deterministic().run(&cases, |(start, plans, batches)| {
+        let mut redis = redis::Client::open(server.url())?.get_connection()?;
+        let () = redis.flushall()?;
+        let () = redis.mset(&["a", "b"].map(|name| (Key::consumer(name).as_str().to_owned(), stored("record"))))?;
+        let (mut now, mut usage_epoch, mut expected) = (Time(start), 0, HashMap::<Key, Bucket>::new());
+        for (step, reset, requests) in batches {
+            (now, usage_epoch) = (Time(now.0.strict_add_signed(step)), usage_epoch + u32::from(reset));
+            let payers = ["a", "b"].map(|name| {
+                let stamp = Stamp::new(Key::consumer(name), Revision::of("record"));
+                (name, Arc::new(Payer { stamp, bucket: Key::usage(name), usage_epoch }))
+            });
+            let admissions = requests.into_iter().flat_map(|(consumer, user, plan, times)| {
+                let ((name, payer), plan) = (payers[consumer].clone(), plans[plan]);
+                let user_bucket = plan.per_user.map(|_| Key::usage_of_user(name, [user]));
+                vec![Admission { payer, token: None, user_bucket, plan, nonce: None }; times]
+            });
+            let admissions: Vec<_> = admissions.collect();
+            let admissions: Vec<_> = admissions.iter().collect();
+
+            let (batch, mut command) = (Batch::new(&admissions), redis::cmd("EVAL"));
+            let call = Call { space: "vg:", receipt: "vg:receipt", id: 1, retried: false, deadline: now };
+            batch.add_to(command.arg(script_at(now)), &call);
+            let reply: Vec<u8> = command.query(&mut redis)?;
+            let verdicts = batch.verdicts(now, Batch::time(&reply)?.1)?;
+
+            let (mut buckets, mut charged) = (expected.clone(), Vec::new());
+            for (admission, verdict) in admissions.iter().zip(verdicts) {
+                let keys = [Some(&admission.payer.bucket), admission.user_bucket.as_ref()];
+                let [mut own, mut user] = keys.map(|key| key.map(|key| buckets.get(key).copied().unwrap_or_default()));
+                let settled = admission.settle(own.as_mut().unwrap(), user.as_mut(), &Calendar::at(now));
+                prop_assert_eq!(verdict?, settled);
+                buckets.extend(keys.into_iter().flatten().cloned().zip([own, user].into_iter().flatten()));
+                charged.extend(keys.into_iter().flatten().filter(|_| matches!(settled, Verdict::Admitted { .. })));
+            }
+            expected.extend(charged.into_iter().map(|key| (key.clone(), buckets[key])));
+            for (key, bucket) in &expected {
+                prop_assert_eq!(Bucket::from_bytes(&redis.get::<_, Vec<u8>>(key.as_str())?), *bucket, "{:?}", key);
+            }
+        }
+        Ok(())
+    });
+    outcome.unwrap();
+}
