@@ -7,10 +7,10 @@ use std::{
     sync::atomic::{AtomicU64, Ordering},
 };
 
-use foldhash::{HashMap, HashSet, fast::RandomState};
+use foldhash::{HashMap, fast::RandomState};
 use parking_lot::Mutex;
 
-use super::{Admission, Key, Nonce, Verdict};
+use super::{Admission, Key, Nonce, Verdict, fingerprints::Fingerprints};
 use crate::{
     clock::Time,
     limits::{Bucket, Calendar},
@@ -33,7 +33,7 @@ pub(super) struct Ledger {
 #[derive(Default)]
 struct Second {
     keep_until: u64,
-    fingerprints: HashSet<u64>,
+    fingerprints: Fingerprints,
 }
 
 #[derive(Clone, Copy)]
@@ -75,7 +75,7 @@ impl Ledger {
         }
         let verdict = self.charge(admission, calendar);
         if matches!(verdict, Verdict::Limited(_)) {
-            second.fingerprints.remove(&fingerprint);
+            second.fingerprints.remove(fingerprint);
         }
         verdict
     }
@@ -117,7 +117,7 @@ impl Ledger {
         if let Some(nonce) = &admission.nonce
             && let Some(second) = self.nonces(nonce.short_fingerprint()).lock().get_mut(&nonce.second)
         {
-            second.fingerprints.remove(&nonce.short_fingerprint());
+            second.fingerprints.remove(nonce.short_fingerprint());
         }
     }
 
@@ -126,7 +126,7 @@ impl Ledger {
         self.nonces(fingerprint)
             .lock()
             .get(&nonce.second)
-            .is_some_and(|second| second.fingerprints.contains(&fingerprint))
+            .is_some_and(|second| second.fingerprints.contains(fingerprint))
     }
 
     pub fn bucket(&self, key: &Key) -> Bucket {
@@ -173,7 +173,7 @@ impl Ledger {
         }
     }
 
-    /// Drops what can no longer refuse anything.
+    /// Drops what can no longer refuse anything, and packs the nonces that stay.
     pub fn sweep(&self, now: Time) {
         for shard in &self.nonces {
             let mut seconds = shard.lock();
@@ -182,6 +182,7 @@ impl Ledger {
                 self.forget_through(*oldest.key());
                 oldest.remove();
             }
+            seconds.values_mut().for_each(|second| second.fingerprints.pack());
         }
         for shard in &self.buckets {
             shard.lock().retain(|_, entry| entry.keep_until > now);

@@ -6,6 +6,7 @@
 mod admission;
 mod embedded;
 mod fallback;
+mod fingerprints;
 mod front;
 mod gather;
 mod key;
