@@ -9,11 +9,12 @@ use super::{
 };
 
 /// §3.4.1.1: the method, the URL and the normalised parameters, each encoded, joined by `&`.
+/// With each name and value comes whether the two are known to need no encoding.
 pub(super) fn base_string<'a>(
     method: &str,
     origin: &Origin,
     path: &[u8],
-    pairs: impl Iterator<Item = (&'a [u8], &'a [u8])>,
+    pairs: impl Iterator<Item = (&'a [u8], &'a [u8], bool)>,
     pairs_len: usize,
 ) -> Vec<u8> {
     let mut out = Vec::with_capacity(64 + origin.host.len() + path.len() * 2 + pairs_len);
@@ -27,13 +28,14 @@ pub(super) fn base_string<'a>(
     encode_into(&mut out, origin.prefix.as_bytes());
     encode_into(&mut out, path);
     out.push(b'&');
-    for (index, (name, value)) in pairs.enumerate() {
+    for (index, (name, value, plain)) in pairs.enumerate() {
         if index > 0 {
             out.extend_from_slice(b"%26");
         }
-        encode_into(&mut out, name);
+        let add = |out: &mut Vec<u8>, text| if plain { out.extend_from_slice(text) } else { encode_into(out, text) };
+        add(&mut out, name);
         out.extend_from_slice(b"%3D");
-        encode_into(&mut out, value);
+        add(&mut out, value);
     }
     out
 }
@@ -85,7 +87,7 @@ impl<'a> Draft<'a> {
     }
 
     pub fn base_string_in(&self, order: impl IntoIterator<Item = usize>) -> Vec<u8> {
-        let pairs = order.into_iter().map(|index| (&*self.pairs[index].name, &*self.pairs[index].value));
+        let pairs = order.into_iter().map(|index| (&*self.pairs[index].name, &*self.pairs[index].value, false));
         let length = self.pairs.iter().map(|pair| pair.name.len() + pair.value.len() + 6).sum();
         base_string(&self.method, &self.origin, &self.path, pairs, length)
     }

@@ -6,12 +6,24 @@ use std::borrow::Cow;
 
 const HEX: &[u8; 16] = b"0123456789ABCDEF";
 
+/// Free of branches, so that the compiler can test sixteen bytes at once.
+const fn is_unreserved(byte: u8) -> bool {
+    const fn within(byte: u8, first: u8, last: u8) -> bool {
+        byte.wrapping_sub(first) <= last - first
+    }
+    within(byte | 0x20, b'a', b'z')
+        | within(byte, b'0', b'9')
+        | within(byte, b'-', b'.')
+        | (byte == b'_')
+        | (byte == b'~')
+}
+
+/// The same, for one byte at a time.
 const UNRESERVED: [bool; 256] = {
     let mut table = [false; 256];
     let mut index = 0;
     while index < table.len() {
-        let byte = index as u8;
-        table[index] = byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~');
+        table[index] = is_unreserved(index as u8);
         index += 1;
     }
     table
@@ -24,9 +36,21 @@ pub enum Plus {
     Literal,
 }
 
-fn unreserved_prefix(bytes: &[u8]) -> (&[u8], &[u8]) {
-    let end = bytes.iter().position(|&byte| !UNRESERVED[usize::from(byte)]);
-    bytes.split_at(end.unwrap_or(bytes.len()))
+/// Splits before the first byte that needs encoding.
+pub(super) fn unreserved_prefix(bytes: &[u8]) -> (&[u8], &[u8]) {
+    let (chunks, tail) = bytes.as_chunks::<16>();
+    for (index, chunk) in chunks.iter().enumerate() {
+        // A plain loop, which the compiler turns into vector instructions where `map` defeats it.
+        let mut marks = [0; 16];
+        for at in 0..16 {
+            marks[at] = if is_unreserved(chunk[at]) { 0 } else { 0xff };
+        }
+        let reserved = u128::from_le_bytes(marks);
+        if reserved != 0 {
+            return bytes.split_at(index * 16 + reserved.trailing_zeros() as usize / 8);
+        }
+    }
+    bytes.split_at(chunks.len() * 16 + tail.iter().take_while(|&&byte| UNRESERVED[usize::from(byte)]).count())
 }
 
 fn push_encoded(out: &mut Vec<u8>, byte: u8) {

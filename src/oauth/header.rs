@@ -1,5 +1,7 @@
 //! The syntax of `Authorization: OAuth …` (RFC 5849 §3.5.1), as real clients write it.
 
+use super::encoding::unreserved_prefix;
+
 const SCHEME: &[u8] = b"oauth";
 
 /// Whether an `Authorization` value is ours to read. Other schemes belong to the backend.
@@ -26,9 +28,22 @@ pub(super) struct Items<'a> {
     rest: &'a [u8],
 }
 
-type Item<'a> = (&'a [u8], &'a [u8]);
+pub(super) struct Item<'a> {
+    pub name: &'a [u8],
+    pub value: &'a [u8],
+    /// Both are known to hold only unreserved characters, and so to be their own encoding.
+    pub plain: bool,
+}
 
 impl<'a> Items<'a> {
+    /// Nearly every item is `name="value"` with nothing encoded, and is read in one pass.
+    fn plain_item(&mut self) -> Option<Item<'a>> {
+        let (name, rest) = unreserved_prefix(self.rest);
+        let (value, rest) = unreserved_prefix(rest.strip_prefix(b"=\"")?);
+        self.rest = rest.strip_prefix(b"\"").filter(|rest| rest.first().is_none_or(is_separator))?;
+        Some(Item { name, value, plain: true })
+    }
+
     fn item(&mut self) -> Result<Item<'a>, &'static str> {
         let (name, rest) = split_before(self.rest, |byte| *byte == b'=' || is_separator(byte));
         let rest = rest.trim_ascii_start().strip_prefix(b"=").ok_or("an item has no '='")?;
@@ -44,7 +59,7 @@ impl<'a> Items<'a> {
             let (unquoted, rest) = split_before(rest, |byte| *byte == b',');
             (value, self.rest) = (unquoted.trim_ascii_end(), rest);
         }
-        Ok((name, value))
+        Ok(Item { name, value, plain: false })
     }
 }
 
@@ -68,8 +83,8 @@ impl<'a> Iterator for Items<'a> {
             if self.rest.is_empty() {
                 return None;
             }
-            match self.item() {
-                Ok((name, _)) if name.eq_ignore_ascii_case(b"realm") => {}
+            match self.plain_item().map_or_else(|| self.item(), Ok) {
+                Ok(item) if item.name.eq_ignore_ascii_case(b"realm") => {}
                 Ok(item) => return Some(Ok(item)),
                 Err(cause) => {
                     self.rest = &[];

@@ -2,6 +2,8 @@
 
 use std::{fmt, str::FromStr};
 
+use super::encoding::unreserved_prefix;
+
 /// Scheme, host, port and path prefix, normalised: lower case, and no default port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Origin {
@@ -15,23 +17,16 @@ pub struct Origin {
 impl Origin {
     /// Reads `host[:port]`, as a `Host` header gives it.
     pub fn new(https: bool, authority: &[u8]) -> Option<Self> {
-        let authority = std::str::from_utf8(authority).ok()?;
-        let (host, port) = match authority.rsplit_once(':') {
-            Some((host, port)) if !port.contains(']') => (host, port),
-            _ => (authority, ""),
+        let (host, port) = match authority.iter().rposition(|byte| !byte.is_ascii_digit()) {
+            Some(colon) if authority[colon] == b':' => (&authority[..colon], &authority[colon + 1..]),
+            _ => (authority, &[][..]),
         };
-        let valid_host = match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-            Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
-            None => {
-                !host.is_empty()
-                    && host.len() <= 255
-                    && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte))
-            }
+        let valid_host = match host {
+            [b'[', address @ .., b']'] => str::from_utf8(address).ok()?.parse::<std::net::Ipv6Addr>().is_ok(),
+            name => (1..=255).contains(&name.len()) && unreserved_prefix(name).1.is_empty(),
         };
-        if !valid_host || !port.bytes().all(|byte| byte.is_ascii_digit()) {
-            return None;
-        }
-        let port = if port.is_empty() { None } else { Some(port.parse().ok()?) };
+        let host = str::from_utf8(host).ok().filter(|_| valid_host)?;
+        let port = if port.is_empty() { None } else { Some(str::from_utf8(port).ok()?.parse().ok()?) };
         let origin = Self { https, host: host.to_ascii_lowercase(), port: None, prefix: String::new() };
         Some(origin.with_port(port))
     }
@@ -72,10 +67,9 @@ impl Origin {
 
     /// `host[:port]`, as a `Host` header gives it.
     pub fn authority(&self) -> String {
-        match self.port {
-            Some(port) => [&self.host, ":", itoa::Buffer::new().format(port)].concat(),
-            None => self.host.clone(),
-        }
+        let mut authority = Vec::new();
+        self.write_authority(&mut authority);
+        String::from_utf8_lossy(&authority).into_owned()
     }
 }
 

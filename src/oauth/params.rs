@@ -19,18 +19,23 @@ pub struct Param<'a> {
     pub(super) bare: bool,
     /// Sent with a raw `+`.
     pub(super) plus: bool,
+    /// Known to have no escapes.
+    pub(super) plain: bool,
     /// Grows in the order that the parameters were sent.
     pub(super) position: usize,
 }
 
 #[derive(Clone, Copy)]
 struct Span {
+    /// The name's first eight bytes, which mostly settle its place in the order.
+    lead: u64,
     name: usize,
     value: usize,
     end: usize,
     source: Source,
     bare: bool,
     plus: bool,
+    plain: bool,
 }
 
 /// All names and values share one buffer, so a parameter costs no allocation.
@@ -50,14 +55,39 @@ impl Params {
         let in_name = normalise_into(&mut self.text, raw_name, plus);
         let value = self.text.len();
         let plus = normalise_into(&mut self.text, raw_value.unwrap_or_default(), plus) || in_name;
-        self.spans.push(Span { name, value, end: self.text.len(), source, bare: raw_value.is_none(), plus });
+        self.add_span(Span {
+            lead: 0,
+            name,
+            value,
+            end: self.text.len(),
+            source,
+            bare: raw_value.is_none(),
+            plus,
+            plain: false,
+        })
+    }
+
+    /// As [`Params::push`], for a header's item that has only unreserved characters.
+    pub fn push_plain(&mut self, plain_name: &[u8], plain_value: &[u8]) -> Param<'_> {
+        let (name, value) = (self.text.len(), self.text.len() + plain_name.len());
+        self.text.extend_from_slice(plain_name);
+        self.text.extend_from_slice(plain_value);
+        let (end, source) = (self.text.len(), Source::Header);
+        self.add_span(Span { lead: 0, name, value, end, source, bare: false, plus: false, plain: true })
+    }
+
+    fn add_span(&mut self, span: Span) -> Param<'_> {
+        let name = &self.text[span.name..span.value];
+        // Encoded text has no zero byte, so a short name comes before those that it begins.
+        let lead = name.first_chunk().copied().unwrap_or_else(|| std::array::from_fn(|at| *name.get(at).unwrap_or(&0)));
+        self.spans.push(Span { lead: u64::from_be_bytes(lead), ..span });
         self.get(self.spans.len() - 1)
     }
 
     /// §3.4.1.3.2: by encoded name, then by encoded value.
     pub fn sort(&mut self) {
-        let text = &self.text;
-        self.spans.sort_unstable_by_key(|span| (&text[span.name..span.value], &text[span.value..span.end]));
+        let pair = |span: &Span| (&self.text[span.name..span.value], &self.text[span.value..span.end]);
+        self.spans.sort_unstable_by(|a, b| a.lead.cmp(&b.lead).then_with(|| pair(a).cmp(&pair(b))));
     }
 
     pub fn len(&self) -> usize {
@@ -69,19 +99,24 @@ impl Params {
     }
 
     pub fn get(&self, index: usize) -> Param<'_> {
-        let span = self.spans[index];
+        self.param(&self.spans[index])
+    }
+
+    #[inline]
+    fn param(&self, span: &Span) -> Param<'_> {
         Param {
             name: &self.text[span.name..span.value],
             value: &self.text[span.value..span.end],
             source: span.source,
             bare: span.bare,
             plus: span.plus,
+            plain: span.plain,
             position: span.name,
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Param<'_>> {
-        (0..self.len()).map(|index| self.get(index))
+        self.spans.iter().map(|span| self.param(span))
     }
 }
 

@@ -72,17 +72,16 @@ impl Timestamp {
 }
 
 /// Where each protocol parameter stands in the sorted list.
-#[derive(Default)]
 struct Positions {
-    consumer_key: Option<usize>,
-    token: Option<usize>,
-    method: Option<usize>,
-    signature: Option<usize>,
-    timestamp: Option<usize>,
-    nonce: Option<usize>,
-    version: Option<usize>,
-    body_hash: Option<usize>,
-    requestor: Option<usize>,
+    consumer_key: Option<u32>,
+    token: Option<u32>,
+    method: Option<u32>,
+    signature: Option<u32>,
+    timestamp: Option<u32>,
+    nonce: Option<u32>,
+    version: Option<u32>,
+    body_hash: Option<u32>,
+    requestor: Option<u32>,
 }
 
 /// A request whose credentials are well formed. Nothing in it is verified yet.
@@ -103,7 +102,7 @@ impl Signed {
     pub fn parse(wire: Wire<'_>, max_parameters: usize) -> Result<Self, Malformed> {
         let (params, unescaped_signature) = collect(wire, max_parameters)?;
         let (at, sources) = locate(&params)?;
-        let value = |index: Option<usize>| index.map(|index| params.get(index).value);
+        let value = |index: Option<u32>| index.map(|index| params.get(index as usize).value);
         let method = value(at.method).and_then(SignatureMethod::from_name);
 
         // §3.1: PLAINTEXT may leave out the timestamp and the nonce.
@@ -148,8 +147,8 @@ impl Signed {
         })
     }
 
-    fn value(&self, index: Option<usize>) -> Option<&[u8]> {
-        index.map(|index| self.params.get(index).value)
+    fn value(&self, index: Option<u32>) -> Option<&[u8]> {
+        index.map(|index| self.params.get(index as usize).value)
     }
 
     pub fn consumer_key(&self) -> &[u8] {
@@ -200,7 +199,7 @@ impl Signed {
 
     /// What the signature covers, in the RFC's order: everything but the signature itself.
     pub fn parameters(&self) -> impl Iterator<Item = Param<'_>> {
-        let signature = self.at.signature;
+        let signature = self.at.signature.map(|index| index as usize);
         self.params.iter().enumerate().filter(move |(index, _)| Some(*index) != signature).map(|(_, param)| param)
     }
 
@@ -257,8 +256,10 @@ fn collect(wire: Wire<'_>, max_parameters: usize) -> Result<(Params, Option<Vec<
     let mut params = Params::with_capacity(wire.authorization.map_or(0, <[u8]>::len) + wire.query.len() + form.len());
     let mut unescaped_signature = None;
     for item in wire.authorization.and_then(header::items).into_iter().flatten() {
-        let (raw_name, raw_value) = item.map_err(Malformed::Header)?;
-        let name = params.push(Source::Header, raw_name, Some(raw_value)).name;
+        let header::Item { name, value: raw_value, plain } = item.map_err(Malformed::Header)?;
+        let param =
+            if plain { params.push_plain(name, raw_value) } else { params.push(Source::Header, name, Some(raw_value)) };
+        let name = param.name;
         if !name.starts_with(b"oauth_") && !name.starts_with(b"xoauth_") {
             // Else a signed query pair could be moved to where the backend will not see it.
             let cause = "is not allowed in the Authorization header; send it in the query or the body";
@@ -282,7 +283,18 @@ fn collect(wire: Wire<'_>, max_parameters: usize) -> Result<(Params, Option<Vec<
 
 /// Finds the protocol parameters, and which sources hold any. §3.1 allows each only once.
 fn locate(params: &Params) -> Result<(Positions, [bool; 3]), Malformed> {
-    let mut at = Positions::default();
+    const PROTOCOL: [&str; 9] = [
+        "oauth_consumer_key",
+        "oauth_token",
+        "oauth_signature_method",
+        "oauth_signature",
+        "oauth_timestamp",
+        "oauth_nonce",
+        "oauth_version",
+        "oauth_body_hash",
+        "xoauth_requestor_id",
+    ];
+    let mut at = [None; PROTOCOL.len()];
     let mut sources = [false; 3];
     let mut previous: &[u8] = &[];
     for (index, param) in params.iter().enumerate() {
@@ -295,19 +307,11 @@ fn locate(params: &Params) -> Result<(Positions, [bool; 3]), Malformed> {
         }
         previous = param.name;
         sources[param.source as usize] |= is_credential;
-        let position = match param.name {
-            b"oauth_consumer_key" => &mut at.consumer_key,
-            b"oauth_token" => &mut at.token,
-            b"oauth_signature_method" => &mut at.method,
-            b"oauth_signature" => &mut at.signature,
-            b"oauth_timestamp" => &mut at.timestamp,
-            b"oauth_nonce" => &mut at.nonce,
-            b"oauth_version" => &mut at.version,
-            b"oauth_body_hash" => &mut at.body_hash,
-            b"xoauth_requestor_id" => &mut at.requestor,
-            _ => continue,
-        };
-        *position = Some(index);
+        if let Some(known) = PROTOCOL.iter().position(|name| name.as_bytes() == param.name) {
+            at[known] = u32::try_from(index).ok();
+        }
     }
+    let [consumer_key, token, method, signature, timestamp, nonce, version, body_hash, requestor] = at;
+    let at = Positions { consumer_key, token, method, signature, timestamp, nonce, version, body_hash, requestor };
     if sources.contains(&true) { Ok((at, sources)) } else { Err(Malformed::NoCredentials) }
 }

@@ -65,7 +65,7 @@ impl Signer<'_> {
         }
         params.sort();
 
-        let pairs = params.iter().map(|param| (param.name, param.value));
+        let pairs = params.iter().map(|param| (param.name, param.value, param.plain));
         let base = base_string(&http_method.to_ascii_uppercase(), &origin, path.as_bytes(), pairs, params.text_len());
         let signature = match self.method.family() {
             Family::Hmac => self.key.with_mac(self.method.hash(), &base, |mac| encode(BASE64_STANDARD.encode(mac))),

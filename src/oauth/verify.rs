@@ -38,7 +38,7 @@ impl<'a> Claim<'a> {
     }
 
     pub fn base_string(&self, origin: &Origin) -> Vec<u8> {
-        let pairs = self.signed.parameters().map(|param| (param.name, param.value));
+        let pairs = self.signed.parameters().map(|param| (param.name, param.value, param.plain));
         base_string(&self.upper_case_method(), origin, self.path.as_bytes(), pairs, self.signed.text_len())
     }
 

@@ -31,6 +31,19 @@ proptest! {
     }
 
     #[test]
+    fn a_header_reads_the_same_with_every_byte_escaped(items in vec(("[a-c_.]{0,9}", "[a-z0-9~ /]{0,40}"), 0..6)) {
+        let base_string = |spell: fn(&str) -> String| {
+            let items = items.iter().map(|(name, value)| format!("xoauth_{}=\"{}\", ", spell(name), spell(value)));
+            let header = CREDENTIALS.to_owned() + &items.collect::<String>();
+            let signed = Signed::parse(Wire { authorization: Some(header.as_bytes()), ..Wire::default() }, 100).unwrap();
+            assert!(signed.parameters().is_sorted_by_key(|param| (param.name, param.value)));
+            Claim { signed: &signed, method: "GET", path: "/", origins: &[] }.base_string(&"http://h".parse().unwrap())
+        };
+        let escaped = base_string(|text| text.bytes().map(|byte| format!("%{byte:02x}")).collect());
+        prop_assert_eq!(base_string(str::to_owned), escaped);
+    }
+
+    #[test]
     fn a_form_is_read_as_the_url_crate_reads_it(form in text()) {
         let read = |text| String::from_utf8_lossy(&decode(text, Plus::Space)).into_owned();
         let ours = encoding::pairs(&form).map(|(name, value)| (read(name), read(value.unwrap_or_default())));
@@ -72,5 +85,31 @@ proptest! {
             prop_assert!(!claim.verify(&[Key::Shared(&key)], &Quirk::ALL));
             prop_assert!(diagnose(&claim, &origin, Key::Shared(&key), &Quirk::ALL).is_none());
         }
+    }
+}
+
+/// Long text is scanned in blocks, and short text byte by byte.
+#[test]
+fn every_byte_is_encoded_as_the_rfc_says_wherever_it_stands() {
+    for (byte, before) in (0..=u8::MAX).flat_map(|byte| (0..40).map(move |before| (byte, before))) {
+        let (start, end) = ("a".repeat(before), "b".repeat(39 - before));
+        let is_unreserved = byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
+        let middle = if is_unreserved { char::from(byte).to_string() } else { format!("%{byte:02X}") };
+        assert_eq!(encode([start.as_bytes(), &[byte], end.as_bytes()].concat()), format!("{start}{middle}{end}"));
+    }
+}
+
+#[test]
+fn an_authority_is_a_host_and_perhaps_a_port() {
+    let read = |authority: &str| Origin::new(true, authority.as_bytes()).map(|origin| origin.authority());
+    let valid =
+        [("A.b", "a.b"), ("a:", "a"), ("a:443", "a"), ("a:080", "a:80"), ("12", "12"), ("1.2.3.4:5", "1.2.3.4:5")];
+    for (authority, normal) in valid.into_iter().chain([("[::1]", "[::1]"), ("[::A]:8", "[::a]:8")]) {
+        assert_eq!(read(authority).as_deref(), Some(normal));
+    }
+    for authority in
+        ["", ":", ":80", "a:b", "a:+1", "a:1:2", "a:65536", "::1", "[::1", "[a]", "[::1]x", "u@a", "a/", "é"]
+    {
+        assert_eq!(read(authority), None, "{authority}");
     }
 }
