@@ -14,6 +14,7 @@ use crate::{
         diagnosis::diagnose,
         encoding::{self, Plus},
     },
+    proxy::transcribe_reply,
     registry::{Consumer, Kind, Token},
 };
 
@@ -106,17 +107,26 @@ pub fn capture(data: &[u8]) {
     }
 }
 
+/// A backend's reply must read the same however it is cut into packets.
+pub fn reply(data: &[u8]) {
+    let whole = transcribe_reply(data, data.len().max(1), false);
+    for step in [1, 7] {
+        assert_eq!(transcribe_reply(data, step, false), whole);
+    }
+}
+
 #[test]
 fn mutations_of_the_seeds_break_no_target() {
     use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
 
     type Target = fn(&[u8]);
-    let targets: [(&str, Target); 5] = [
+    let targets: [(&str, Target); 6] = [
         ("header", header),
         ("query_and_form", query_and_form),
         ("path", path),
         ("import", import),
         ("capture", capture),
+        ("reply", reply),
     ];
     for (name, target) in targets {
         let seeds = std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();

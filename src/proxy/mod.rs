@@ -12,5 +12,7 @@ pub use backend::Backend;
 pub use failure::Failure;
 pub use headers::Reserved;
 pub use http1::Download;
+#[cfg(any(test, feature = "internals"))]
+pub use http1::transcribe_reply;
 pub use inbound::rewrite_location;
 pub use outbound::{Identity, Outbound, prepare};

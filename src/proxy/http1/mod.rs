@@ -9,6 +9,8 @@ mod exchange;
 mod fields;
 mod framing;
 mod head;
+#[cfg(any(test, feature = "internals"))]
+mod transcript;
 mod upload;
 
 #[cfg(test)]
@@ -18,3 +20,5 @@ pub(super) use connection::Connection;
 pub use download::Download;
 pub(super) use exchange::{Broken, Exchange};
 pub(super) use fields::Fields;
+#[cfg(any(test, feature = "internals"))]
+pub use transcript::transcribe_reply;

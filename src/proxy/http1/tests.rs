@@ -1,35 +1,8 @@
 //! Reading replies, however they are cut into packets.
 
-use bytes::Bytes;
-use http::HeaderMap;
 use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
 
-use super::{framing::Framing, head::take_head};
-
-/// Reads a reply that arrives `step` bytes at a time, and describes it.
-fn read(reply: &[u8], step: usize, was_head_request: bool) -> String {
-    let (mut packets, mut unread, mut headers) = (reply.chunks(step), Bytes::new(), HeaderMap::new());
-    let mut receive = |unread: &mut Bytes| packets.next().map(|packet| *unread = [unread, packet].concat().into());
-    let mut head = loop {
-        match receive(&mut unread).map(|()| take_head(&mut unread, was_head_request, &mut headers)) {
-            Some(Ok(Some(head))) => break head,
-            Some(Ok(None)) => {}
-            None | Some(Err(_)) => return "invalid".into(),
-        }
-    };
-    let mut body = Vec::new();
-    while !head.framing.has_ended() {
-        match head.framing.take_frame(&mut unread).map(|frame| frame.map(http_body::Frame::into_data)) {
-            Ok(Some(Ok(data))) => body.extend(data),
-            Ok(Some(Err(trailers))) => body.extend(format!("{:?}", trailers.trailers_ref().unwrap()).bytes()),
-            Ok(None) if head.framing.has_ended() || receive(&mut unread).is_some() => {}
-            Ok(None) if head.framing == Framing::UntilClose => break,
-            _ => return "invalid".into(),
-        }
-    }
-    let end = if head.stays_open && head.framing.has_ended() { "open" } else { "closed" };
-    format!("{} {headers:?} {} {end}", head.status.as_u16(), String::from_utf8_lossy(&body))
-}
+use super::transcribe_reply as read;
 
 const REPLIES: &[(&str, &str)] = &[
     (
