@@ -38,6 +38,13 @@ pub fn folded_header(name: &str) -> impl Iterator<Item = u8> {
     name.bytes().filter(u8::is_ascii_alphanumeric).map(|byte| byte.to_ascii_lowercase())
 }
 
+/// A header's name with each word capitalised, since old backends look headers up by their usual spelling.
+pub fn capitalised(name: &str) -> impl Iterator<Item = u8> {
+    let mut previous = b'-';
+    name.bytes()
+        .map(move |byte| if std::mem::replace(&mut previous, byte) == b'-' { byte.to_ascii_uppercase() } else { byte })
+}
+
 /// The known word that a misspelled one is most like.
 pub fn nearest<'a>(word: &str, known: &[&'a str]) -> &'a str {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();

@@ -30,13 +30,13 @@ impl Plans {
         Self { named, default }
     }
 
-    pub fn contains(&self, name: &str) -> bool {
-        self.named.contains_key(name)
+    pub fn named(&self, name: &str) -> Option<&Plan> {
+        self.named.get(name)
     }
 
     /// A plan that has left the configuration falls back to the default one.
     pub fn get(&self, name: &str) -> &Plan {
-        self.named.get(name).unwrap_or(&self.default)
+        self.named(name).unwrap_or(&self.default)
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
@@ -49,17 +49,19 @@ pub(super) fn limits(section: &Section<'_>) -> Limits {
     if let (Some(burst), None) = (section.get("burst"), section.get("rate")) {
         burst.reject("a burst needs a `rate`");
     }
-    let rate = section.read("rate", |text| match text.parse()? {
-        Allowance { per: Period::Day | Period::Month, .. } => {
-            Err("a rate is per second, minute or hour; use `quota` for a day or a month".to_owned())
+    let rate = section.read("rate", |text| {
+        let periods = "a rate is per second, minute or hour; use `quota` for a day or a month";
+        match Allowance::parse(text, periods)? {
+            Allowance { per: Period::Day | Period::Month, .. } => Err(periods),
+            Allowance { count, per } => Ok(Rate { count, per, burst: burst.unwrap_or(count) }),
         }
-        Allowance { count, per } => Ok(Rate { count, per, burst: burst.unwrap_or(count) }),
     });
     let mut quotas = [None; 4];
     for node in section.get("quota").map(|quota| quota.items()).unwrap_or_default() {
-        let Some(quota) = node.read(str::parse::<Allowance>) else { continue };
+        let periods = "a quota is per minute, hour, day or month; use `rate` for a second";
+        let Some(quota) = node.read(|text| Allowance::parse(text, periods)) else { continue };
         match Period::OF_QUOTAS.iter().position(|period| *period == quota.per) {
-            None => node.reject("a quota is per minute, hour, day or month; use `rate` for a second"),
+            None => node.reject(periods),
             Some(at) if quotas[at].is_some() => node.reject("there is already a quota for this period"),
             Some(at) => quotas[at] = Some(quota.count),
         }

@@ -75,12 +75,12 @@ impl LogConfig {
     }
 }
 
-/// The headers that tell the backend who is calling.
+/// The headers that tell the backend who is calling: valid names, spelled as they are sent.
 #[derive(Clone)]
 pub struct IdentityHeaders {
-    pub consumer: HeaderName,
-    pub user: HeaderName,
-    pub scopes: HeaderName,
+    pub consumer: String,
+    pub user: String,
+    pub scopes: String,
 }
 
 impl IdentityHeaders {
@@ -116,7 +116,7 @@ impl IdentityHeaders {
         if (1..3).any(|at| names[..at].iter().any(|earlier| text::same_header(earlier.as_str(), names[at].as_str()))) {
             section.node.reject("the three headers need different names");
         }
-        let [consumer, user, scopes] = names;
+        let [consumer, user, scopes] = names.map(|name| text::capitalised(name.as_str()).map(char::from).collect());
         Self { consumer, user, scopes }
     }
 }

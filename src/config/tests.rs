@@ -63,6 +63,8 @@ fn settings_that_would_be_ignored_or_unsafe_are_refused() {
         ("plans: { a: { burst: 3 } }", "needs a `rate`"),
         ("plans: { a: { quota: [1/day, 2/day] } }", "already a quota"),
         ("plans: { a: { rate: 0/second } }", "from 1"),
+        ("plans: { a: { rate: 10/s } }", "per second, minute or hour"),
+        ("plans: { a: { quota: 10/week } }", "per minute, hour, day or month"),
         ("identity_headers: { user: x_consumer_key }", "different names"),
         ("identity_headers: { user: Host }", "another meaning"),
         ("admin: { token: '' }", "empty"),
@@ -111,7 +113,7 @@ fn text_that_looks_like_a_number_stays_as_it_was_written() {
         let config = parse(&format!("{text}\nplans: {{ {written}: {{}} }}")).unwrap();
         assert_eq!(config.admin.token.unwrap().expose(), written);
         assert_eq!(config.store.login.password.unwrap().expose(), written);
-        assert!(config.plans.contains(written));
+        assert!(config.plans.named(written).is_some());
     }
 }
 

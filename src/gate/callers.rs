@@ -3,13 +3,17 @@
 //! Nothing here expires or is invalidated from outside. `admit` compares each cached revision with
 //! the store's, and the gate looks again before it refuses, so a stale entry decides nothing.
 
-use std::sync::{
-    Arc, OnceLock,
-    atomic::{AtomicBool, Ordering},
+use std::{
+    hash::Hash,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use http::HeaderValue;
-use quick_cache::sync::Cache;
+use quick_cache::UnitWeighter;
+use smallvec::SmallVec;
 
 use super::Refusal;
 use crate::{
@@ -166,22 +170,33 @@ impl Caller {
     }
 }
 
+type Cache<Id, T> = quick_cache::sync::Cache<Id, Arc<T>, UnitWeighter, foldhash::fast::RandomState>;
+
+/// The encoded key, `&`, and the encoded token. Most fit in place, which saves a look-up a cache miss.
+type CallerId = SmallVec<[u8; 80]>;
+
 /// Only records that exist are cached, so unknown keys cannot fill it.
 pub struct Callers {
     codec: Arc<Codec>,
     /// By encoded key.
-    consumers: Cache<Box<[u8]>, Arc<KnownConsumer>>,
-    /// By encoded key, `&`, and encoded token.
-    callers: Cache<Box<[u8]>, Arc<Caller>>,
+    consumers: Cache<Box<[u8]>, KnownConsumer>,
+    callers: Cache<CallerId, Caller>,
 }
 
-fn caller_id(consumer: &[u8], token: Option<&[u8]>) -> Vec<u8> {
-    [consumer, b"&", token.unwrap_or_default()].concat()
+fn cache<Id: Eq + Hash, T>(capacity: usize) -> Cache<Id, T> {
+    Cache::with(capacity, capacity as u64, UnitWeighter, <_>::default(), <_>::default())
+}
+
+fn caller_id(consumer: &[u8], token: Option<&[u8]>) -> CallerId {
+    let mut id = CallerId::from_slice(consumer);
+    id.push(b'&');
+    id.extend_from_slice(token.unwrap_or_default());
+    id
 }
 
 impl Callers {
     pub fn new(codec: Arc<Codec>, capacity: usize) -> Self {
-        Self { codec, consumers: Cache::new(capacity), callers: Cache::new(capacity) }
+        Self { codec, consumers: cache(capacity), callers: cache(capacity) }
     }
 
     pub fn count(&self) -> usize {
@@ -235,7 +250,7 @@ impl Callers {
             Some((key, document)) => Caller::with_token(known, &self.codec, key, &document)?,
             None => Caller::new(known, ""),
         });
-        self.callers.insert(id.into(), Arc::clone(&caller));
+        self.callers.insert(id, Arc::clone(&caller));
         Ok(Found::Caller(caller))
     }
 

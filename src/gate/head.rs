@@ -27,6 +27,8 @@ pub struct Request {
     pub body: RequestBody,
     pub arrival: Arrival,
     pub(super) body_type: BodyType,
+    /// The bytes of the target and of the credentials.
+    head_weight: usize,
     /// Pays for the form's re-encoded copy, which can be three times its size.
     pub(super) parsed_form: Option<Share>,
 }
@@ -35,7 +37,9 @@ impl Request {
     /// Makes the checks that hold on every route.
     pub fn new(head: Parts, body: RequestBody, peer: Peer, config: &Config) -> Result<Self, Refusal> {
         let body_type = check(&head, config)?;
-        Ok(Self { arrival: Arrival::new(peer, &head, config)?, head, body, body_type, parsed_form: None })
+        let head_weight = head.headers.get(header::AUTHORIZATION).map_or(0, HeaderValue::len)
+            + head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+        Ok(Self { arrival: Arrival::new(peer, &head, config)?, head, body, body_type, head_weight, parsed_form: None })
     }
 
     /// For forwarding, when the gate is done with it.
@@ -55,9 +59,7 @@ impl Request {
 
     /// The bytes that routing and verifying have to work through.
     pub(super) fn weight(&self) -> usize {
-        let authorization = self.head.headers.get(header::AUTHORIZATION).map_or(0, HeaderValue::len);
-        let body = if self.may_override_in_body() { self.body.bytes().len() } else { 0 };
-        authorization + self.head.uri.path_and_query().map_or(0, |target| target.as_str().len()) + body
+        self.head_weight + if self.may_override_in_body() { self.body.bytes().len() } else { 0 }
     }
 
     pub(super) fn check_form_is_readable(&self) -> Result<(), Refusal> {

@@ -109,16 +109,26 @@ pub(super) fn values<'a>(form: &'a [u8], name: &'a str) -> impl Iterator<Item = 
     })
 }
 
-/// The methods that the request asks a backend to act on in place of its own, in upper case.
-pub(super) fn method_overrides<'a>(
-    headers: &'a HeaderMap,
-    query: &'a [u8],
-    form: &'a [u8],
-) -> impl Iterator<Item = Vec<u8>> + 'a {
-    const HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
-    let in_headers =
-        headers.iter().filter(|(name, _)| HEADERS.iter().any(|known| text::same_header(known, name.as_str())));
-    let in_headers = in_headers.flat_map(|(_, value)| value.as_bytes().split(|&byte| byte == b',')).map(<[u8]>::to_vec);
-    let all = in_headers.chain(values(query, "_method")).chain(values(form, "_method"));
-    all.map(|method| method.trim_ascii().to_ascii_uppercase()).filter(|method| !method.is_empty())
+pub const OVERRIDE_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+
+/// Up to `most` of the methods that the request asks a backend to act on in place of its own, in upper case.
+pub(super) fn method_overrides(headers: &HeaderMap, query: &[u8], form: &[u8], most: usize) -> Vec<Vec<u8>> {
+    let mut methods = Vec::new();
+    let mut add = |method: &[u8]| {
+        if methods.len() < most && !method.trim_ascii().is_empty() {
+            methods.push(method.trim_ascii().to_ascii_uppercase());
+        }
+    };
+    for (name, value) in headers {
+        // Most names are told apart by their first letter.
+        if text::folded_header(name.as_str()).next() == Some(b'x')
+            && OVERRIDE_HEADERS.iter().any(|known| text::same_header(known, name.as_str()))
+        {
+            value.as_bytes().split(|&byte| byte == b',').for_each(&mut add);
+        }
+    }
+    for text in [query, form].into_iter().filter(|text| !text.is_empty()) {
+        values(text, "_method").for_each(|method| add(&method));
+    }
+    methods
 }

@@ -17,8 +17,10 @@ use std::{sync::Arc, time::Instant};
 pub use arrival::{Arrival, Peer};
 pub use authorise::{check_access, identify_user};
 pub use callers::{Caller, Callers, Found, KnownConsumer};
+use futures_util::FutureExt;
 pub use head::Request;
 use http::HeaderValue;
+pub use lax::OVERRIDE_HEADERS;
 pub use refusal::{Mismatch, Refusal};
 pub use reply::{Format, add_limit_headers};
 use routing::Stake;
@@ -79,6 +81,9 @@ pub struct Pass {
     /// The limit that would have refused it, had it been enforced.
     pub excess: Option<Excess>,
 }
+
+/// What the limit headers report, and the limit that would have refused had it been enforced.
+type Admitted = (Option<Standing>, Option<Excess>);
 
 /// Whom a request turned out to be from, for the log. It is filled in whatever the decision.
 #[derive(Default)]
@@ -219,21 +224,8 @@ impl Gate {
         nonce: Option<Nonce>,
     ) -> Result<Option<Pass>, Refusal> {
         self.check_body_hash(config, request, signed).await?;
-        let consumer = &caller.consumer;
-        let plan = config.plans.get(&consumer.record.plan);
-        if !config.plans.contains(&consumer.record.plan) && self.shared.complaints.allows(1, 1, Time::now()) {
-            let (consumer, plan) = (&consumer.record.key, &consumer.record.plan);
-            tracing::warn!(consumer, plan, "the configuration has no such plan, so the default plan applies");
-        }
-        let user = witness.user.as_ref().filter(|_| plan.per_user.is_some());
-        let admission = Admission {
-            payer: Arc::clone(&consumer.payer),
-            token: caller.token.as_ref().map(|token| Arc::clone(&token.stamp)),
-            user_bucket: user.map(|user| Key::usage_of_user(&consumer.record.key, user.as_bytes())),
-            plan: Plan { enforce: plan.enforce && route.enforce, ..*plan },
-            nonce,
-        };
-        Ok(self.admit(admission).await?.map(|(standing, excess)| Pass {
+        let admitted = self.admit(self.admission(config, route, caller, witness, nonce)).await?;
+        Ok(admitted.map(|(standing, excess)| Pass {
             caller: Arc::clone(caller),
             user: witness.user.clone(),
             credentials_in_query: signed.credentials_in_query(),
@@ -241,6 +233,32 @@ impl Gate {
             standing,
             excess,
         }))
+    }
+
+    fn admission(
+        &self,
+        config: &Config,
+        route: &Route,
+        caller: &Caller,
+        witness: &Witness,
+        nonce: Option<Nonce>,
+    ) -> Admission {
+        let consumer = &caller.consumer;
+        let plan = config.plans.named(&consumer.record.plan).unwrap_or_else(|| {
+            if self.shared.complaints.allows(1, 1, Time::now()) {
+                let (consumer, plan) = (&consumer.record.key, &consumer.record.plan);
+                tracing::warn!(consumer, plan, "the configuration has no such plan, so the default plan applies");
+            }
+            config.plans.get(Plan::DEFAULT_NAME)
+        });
+        let user = witness.user.as_ref().filter(|_| plan.per_user.is_some());
+        Admission {
+            payer: Arc::clone(&consumer.payer),
+            token: caller.token.as_ref().map(|token| Arc::clone(&token.stamp)),
+            user_bucket: user.map(|user| Key::usage_of_user(&consumer.record.key, user.as_bytes())),
+            plan: Plan { enforce: plan.enforce && route.enforce, ..*plan },
+            nonce,
+        }
     }
 
     /// Called only once the signature has verified, so that strangers cannot make us hold a body.
@@ -265,17 +283,19 @@ impl Gate {
     }
 
     /// The one step that must go to the store. None if the records have changed.
-    pub async fn admit(&self, admission: Admission) -> Result<Option<(Option<Standing>, Option<Excess>)>, Refusal> {
+    pub fn admit(&self, admission: Admission) -> impl Future<Output = Result<Option<Admitted>, Refusal>> {
         let started = Instant::now();
-        let verdict = self.front.admit(admission).await;
-        self.shared.metrics.admit_duration.observe(started.elapsed().as_secs_f64());
-        match verdict? {
-            Verdict::Admitted { standing, excess } => Ok(Some((standing, excess))),
-            Verdict::Stale => Ok(None),
-            Verdict::Limited(excess) => Err(Refusal::Limited(excess)),
-            Verdict::Replay => Err(Refusal::NonceUsed),
-            Verdict::TooOld => Err(Refusal::TimestampForgotten { now: Time::now().seconds() }),
-        }
+        // Queued before the future is made, which then need not carry the admission.
+        self.front.admit(admission, started.into()).map(move |verdict| {
+            self.shared.metrics.admit_duration.observe(started.elapsed().as_secs_f64());
+            match verdict? {
+                Verdict::Admitted { standing, excess } => Ok(Some((standing, excess))),
+                Verdict::Stale => Ok(None),
+                Verdict::Limited(excess) => Err(Refusal::Limited(excess)),
+                Verdict::Replay => Err(Refusal::NonceUsed),
+                Verdict::TooOld => Err(Refusal::TimestampForgotten { now: Time::now().seconds() }),
+            }
+        })
     }
 
     /// Reads a consumer, and a token of it, as they are now.

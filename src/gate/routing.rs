@@ -47,9 +47,8 @@ pub fn route<'a>(routes: &'a [Route], request: &Request) -> Result<Routed<'a>, R
 
 fn overrides(request: &Request) -> Vec<Vec<u8>> {
     let form = if request.may_override_in_body() { request.body.bytes() } else { b"" };
-    let mut overrides = lax::method_overrides(&request.head.headers, request.wire().query, form)
-        .take(MAX_OVERRIDES + 1)
-        .collect::<Vec<_>>();
+    let query = request.head.uri.query().unwrap_or_default().as_bytes();
+    let mut overrides = lax::method_overrides(&request.head.headers, query, form, MAX_OVERRIDES + 1);
     // The base string has the method in upper case, and so do many backends.
     if request.head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()) {
         overrides.push(request.head.method.as_str().to_ascii_uppercase().into_bytes());

@@ -3,8 +3,6 @@
 mod bucket;
 mod calendar;
 
-use std::str::FromStr;
-
 pub use bucket::{Bucket, Standing};
 pub use calendar::{Calendar, Period};
 
@@ -69,16 +67,13 @@ pub struct Allowance {
 impl Allowance {
     /// Counters are 64-bit floats in Redis's Lua, and must stay exact.
     pub const MAX: u64 = 1_000_000_000_000_000;
-}
 
-impl FromStr for Allowance {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
+    /// `periods` is the error for a period that is unknown.
+    pub fn parse(text: &str, periods: &'static str) -> Result<Self, &'static str> {
         let (count, per) = text.split_once('/').ok_or("expected a count and a period, such as 4/second or 5000/day")?;
         let count = count.trim().parse().ok().filter(|count| (1..=Self::MAX).contains(count));
         let count = count.ok_or("the count must be a whole number from 1 to 10^15, with no separators")?;
         let per = Period::ALL.into_iter().find(|period| period.name() == per.trim());
-        Ok(Self { count, per: per.ok_or("the period must be second, minute, hour, day or month")? })
+        Ok(Self { count, per: per.ok_or(periods)? })
     }
 }

@@ -2,7 +2,7 @@
 
 use http::{HeaderName, header};
 
-use crate::{config::IdentityHeaders, text};
+use crate::{config::IdentityHeaders, gate::OVERRIDE_HEADERS, text};
 
 /// No reserved name is longer, once folded.
 const MAX_FOLDED: usize = 128;
@@ -16,7 +16,7 @@ pub struct Reserved {
 
 impl Reserved {
     pub fn new(identity: &IdentityHeaders) -> Self {
-        let names = [&identity.consumer, &identity.user, &identity.scopes].map(HeaderName::as_str);
+        let names = [&identity.consumer, &identity.user, &identity.scopes].map(String::as_str);
         let names = names.into_iter().chain(IdentityHeaders::DEFAULTS);
         let mut ours: Vec<Vec<u8>> = names.map(|name| text::folded_header(name).take(MAX_FOLDED).collect()).collect();
         ours.sort();
@@ -47,17 +47,9 @@ impl Reserved {
 
     /// Trailers come after the decision, so they may not touch anything that it rested on.
     pub(super) fn forbids_trailer(&self, name: &str) -> bool {
-        const DECIDED: [&str; 8] = [
-            "authorization",
-            "host",
-            "content-type",
-            "content-length",
-            "content-encoding",
-            "x-http-method-override",
-            "x-http-method",
-            "x-method-override",
-        ];
-        self.forbids(name, false) || is_hop_by_hop(name) || DECIDED.iter().any(|known| text::same_header(known, name))
+        const DECIDED: [&str; 5] = ["authorization", "host", "content-type", "content-length", "content-encoding"];
+        let mut decided = DECIDED.iter().chain(&OVERRIDE_HEADERS);
+        self.forbids(name, false) || is_hop_by_hop(name) || decided.any(|known| text::same_header(known, name))
     }
 }
 

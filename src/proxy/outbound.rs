@@ -115,11 +115,11 @@ pub fn prepare(
     });
     if let Some(pass) = identity.pass {
         let names = &config.identity_headers;
-        fields.add(names.consumer.as_str(), pass.caller.consumer.key_header.as_bytes());
-        pass.user.iter().for_each(|user| fields.add(names.user.as_str(), user.as_bytes()));
-        fields.add(names.scopes.as_str(), pass.caller.scopes().as_bytes());
+        fields.add_as_spelled(&names.consumer, pass.caller.consumer.key_header.as_bytes());
+        pass.user.iter().for_each(|user| fields.add_as_spelled(&names.user, user.as_bytes()));
+        fields.add_as_spelled(&names.scopes, pass.caller.scopes().as_bytes());
     }
-    fields.add_with("X-Request-Id", |value| value.extend_from_slice(identity.request_id.as_bytes()));
+    fields.add_as_spelled("X-Request-Id", identity.request_id.as_bytes());
     add_forwarded(&mut fields, arrival.trusted.then_some(&headers), arrival);
     frame(&mut fields, &head.method, &headers, length);
 
@@ -210,7 +210,7 @@ fn add_forwarded(fields: &mut Fields, believed: Option<&HeaderMap>, arrival: &Ar
         }
         text::write_address(chain, arrival.peer);
     });
-    fields.add_with("X-Forwarded-Proto", |value| value.extend_from_slice(arrival.called.scheme().as_bytes()));
+    fields.add_as_spelled("X-Forwarded-Proto", arrival.called.scheme().as_bytes());
     fields.add_with("X-Forwarded-Host", |value| arrival.called.write_authority(value));
 }
 

@@ -185,7 +185,7 @@ impl Registry {
 }
 
 fn check_plan(consumer: &Consumer, plans: &Plans) -> std::result::Result<(), Invalid> {
-    if plans.contains(&consumer.plan) {
+    if plans.named(&consumer.plan).is_some() {
         return Ok(());
     }
     let known = plans.names().collect::<Vec<_>>().join(", ");

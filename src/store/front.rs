@@ -30,15 +30,15 @@ impl Front {
         }
     }
 
-    pub fn admit(&self, admission: Admission) -> impl Future<Output = Result<Verdict>> + use<> {
-        self.admissions.ask(self.store.lane(&admission.payer.bucket), admission)
+    pub fn admit(&self, admission: Admission, now: Instant) -> impl Future<Output = Result<Verdict>> + use<> {
+        self.admissions.ask(self.store.lane(&admission.payer.bucket), admission, now)
     }
 
     /// Reads a document as it is now. The question is queued at once, not when first awaited.
     pub fn fetch(&self, key: Key) -> impl Future<Output = Result<Option<Document>>> + use<> {
         let lane = self.store.lane(&key);
         let outage = self.fallback.as_ref().and_then(|fallback| fallback.outage(lane));
-        let answer = outage.map_or_else(|| Ok(self.lookups.ask(lane, key)), Err);
+        let answer = outage.map_or_else(|| Ok(self.lookups.ask(lane, key, Instant::now())), Err);
         async { answer?.await }
     }
 }

@@ -12,6 +12,9 @@ use super::{Result, StoreError};
 
 /// Keeps one script call short, since Redis serves nobody else meanwhile.
 pub(super) const MAX_BATCH: usize = 255;
+/// Waiting for more than this would save the store little, and would put all of a worker's requests
+/// in step: it would then sit idle while the store works, and the store while it does.
+const WORTH_SENDING: usize = 24;
 const MAX_YIELDS: usize = 4;
 const MAX_WAITING: usize = 16_384;
 
@@ -50,10 +53,12 @@ impl<W: Work> Gather<W> {
         Arc::new(Self { work, timeout, lanes: Mutex::default() })
     }
 
+    /// The timeout runs from `now`.
     pub fn ask(
         self: &Arc<Self>,
         lane: usize,
         question: W::Question,
+        now: Instant,
     ) -> impl Future<Output = Result<W::Answer>> + use<W> {
         let (reply, answer) = oneshot::channel();
         let mut lanes = self.lanes.lock();
@@ -62,7 +67,7 @@ impl<W: Work> Gather<W> {
         }
         let Lane { waiting, running } = &mut lanes[lane];
         if waiting.len() < MAX_WAITING {
-            waiting.push_back(Waiting { question, deadline: Instant::now() + self.timeout, reply });
+            waiting.push_back(Waiting { question, deadline: now + self.timeout, reply });
         }
         if !std::mem::replace(running, true) {
             // The task runs after those that are ready now, which is what fills the first batch.
@@ -91,7 +96,7 @@ impl<W: Work> Gather<W> {
         let mut known = 1;
         for _ in 0..MAX_YIELDS {
             let waiting = self.lanes.lock()[lane].waiting.len();
-            if waiting <= std::mem::replace(&mut known, waiting) || waiting >= MAX_BATCH {
+            if waiting <= std::mem::replace(&mut known, waiting) || waiting >= WORTH_SENDING {
                 return;
             }
             tokio::task::yield_now().await;

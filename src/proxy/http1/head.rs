@@ -56,6 +56,7 @@ impl Hop {
             "transfer-encoding" if !value.eq_ignore_ascii_case(b"identity") => {
                 return Err(Failure::invalid("a Transfer-Encoding other than chunked"));
             }
+            "connection" if value == b"keep-alive" => self.keep_alive = true,
             "connection" => {
                 self.close |= words(value).any(|word| word.eq_ignore_ascii_case(b"close"));
                 self.keep_alive |= words(value).any(|word| word.eq_ignore_ascii_case(b"keep-alive"));
