@@ -56,7 +56,7 @@ def compare(rig: Rig, options: argparse.Namespace) -> Results:
             # Refusing is much quicker than forwarding.
             flat_out = options.seconds * options.peak_rate * (2 if workload.forged else 1)
             count = workload.tokens + 10_000 + LATENCY_SECONDS * LATENCY_RATE + flat_out
-            requests = Requests(rig.folder / "requests", workload, count, options.peak_rate)
+            requests = Requests(rig.folder / "requests", workload, count)
             order = contenders_of(workload, options.contenders)
             for contender in order[:: -1 if round_number % 2 else 1]:
                 sample = measure(rig, contender, requests, options.seconds)
@@ -75,11 +75,15 @@ def main() -> None:
     parser.add_argument("--contenders", nargs="+", choices=contenders, default=contenders)
     parser.add_argument("--peak-rate", type=int, default=150_000, help="requests signed for each second of load")
     parser.add_argument("--minutes", type=int, default=10, help="of the long load on each store; 0 leaves it out")
+    parser.add_argument("--long-rate", type=int, default=5000, help="requests a second of the long load")
+    parser.add_argument("--keep-awake", action="store_true", help="let no core halt; steadier on a virtual machine")
     options = parser.parse_args()
 
     print(f"{machine.describe()}\n")
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         rig = Rig(Path(folder), stack)
+        if options.keep_awake:
+            stack.enter_context(machine.cores_kept_awake())
         before = machine.ticks()
         if results := compare(rig, options):
             worked, stolen = (end - start for start, end in zip(before, machine.ticks(), strict=True))
@@ -89,7 +93,7 @@ def main() -> None:
         print(f"With {memory.IDLE_CONNECTIONS:,} idle connections: {memory.with_idle_connections(rig):.0f} MB")
         for store in ("redis", "embedded"):
             if options.minutes and store in options.contenders:
-                megabytes, rate = memory.under_long_load(rig, CONTENDERS[store], options.minutes, options.peak_rate)
+                megabytes, rate = memory.under_long_load(rig, CONTENDERS[store], options.minutes, options.long_rate)
                 figures = " ".join(f"{figure:.0f}" for figure in megabytes)
                 print(f"{CONTENDERS[store]}, MB after each minute at {rate:,.0f} requests/s: {figures}", flush=True)
 

@@ -61,6 +61,19 @@ def _is_listening(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+@contextlib.contextmanager
+def cores_kept_awake() -> Iterator[None]:
+    """What `idle=poll` does: a loop of the lowest priority on each core, which gives way to any other work.
+
+    A virtual core that halts is given to another guest, and on a busy host it comes back late and with cold caches.
+    """
+    loop = ["setpriv", "--pdeathsig", "KILL", "chrt", "--idle", "0", "awk", "BEGIN { for (;;) ; }"]
+    with contextlib.ExitStack() as stack:
+        for core in (PROXY_CORE, LOAD_CORE):
+            stack.callback(stack.enter_context(subprocess.Popen(pinned(core, *loop))).kill)
+        yield
+
+
 def ticks() -> tuple[int, int]:
     """The CPU time that this machine has used, and that it wanted but was not given."""
     user, nice, system, _, _, irq, softirq, steal = map(int, Path("/proc/stat").read_text().split()[1:9])

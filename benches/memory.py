@@ -38,18 +38,18 @@ def with_idle_connections(rig: Rig) -> float:
         return megabytes
 
 
-def under_long_load(rig: Rig, contender: str, minutes: int, peak_rate: int) -> tuple[list[float], float]:
-    """The resident memory after each minute, and the requests a second."""
+def under_long_load(rig: Rig, contender: str, minutes: int, rate: int) -> tuple[list[float], float]:
+    """The resident memory after each minute, and the requests a second that were reached."""
 
     def sign(stretch: int) -> Requests:
-        return Requests(rig.folder / f"long-{stretch % 2}", WORKLOADS[0], STRETCH_SECONDS * peak_rate, peak_rate)
+        return Requests(rig.folder / f"long-{stretch % 2}", WORKLOADS[0], (STRETCH_SECONDS + 1) * rate, rate)
 
     megabytes, sent, per_minute = [], 0, 60 // STRETCH_SECONDS
     with rig.proxy(contender) as proxy, ThreadPoolExecutor(1) as signer:
         upcoming = signer.submit(sign, 0)
         for stretch in range(1, minutes * per_minute + 1):
             requests, upcoming = upcoming.result(), signer.submit(sign, stretch)
-            sent += requests.send(proxy.port, STRETCH_SECONDS, 200).requests
+            sent += requests.send(proxy.port, STRETCH_SECONDS, 200, rate).requests
             if stretch % per_minute == 0:
                 megabytes.append(proxy.megabytes("VmRSS"))
     return megabytes, sent / (minutes * 60)

@@ -17,6 +17,8 @@ from machine import LOAD_CORE, pinned
 CONNECTIONS = 64
 CONSUMERS = 10_000
 TOKENS_IN_USE = 100_000
+# About what one core reaches. A nonce costs the store more where many share its timestamp.
+USUAL_RATE = 50_000
 HOST = "api.example.com"
 PATH = "/users/queue"
 FORM = "comment=Seen%20it%20twice%2C%20and%20would%20again&format=disc&position=3&title=The%20General"
@@ -84,7 +86,7 @@ class Sent:
 class Requests:
     """A file of requests, each with its own nonce, and with timestamps that advance as they would at `rate`."""
 
-    def __init__(self, file: Path, workload: Workload, count: int, rate: int) -> None:
+    def __init__(self, file: Path, workload: Workload, count: int, rate: int = USUAL_RATE) -> None:
         self.file, self.workload, self.used = file, workload, 0
         method, query = ("POST", FORM) if workload.form else ("GET", "format=json&max=25")
         url = f"{'https' if workload.tls else 'http'}://{HOST}{PATH}"
