@@ -27,8 +27,6 @@ use crate::{
 /// How often timeouts are looked for. It also keeps a timer pending that is sooner than any
 /// request's, so that setting one never has to wake the runtime with a system call.
 const TICK: Duration = Duration::from_millis(100);
-/// Few, so that a batch of admissions can leave for the store while further requests are being read.
-const EVENTS_PER_TURN: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Phase {
@@ -109,11 +107,7 @@ pub(super) fn start(index: usize, common: &Arc<Common>, store: &Arc<dyn Store>) 
     });
     let (streams, incoming) = mpsc::unbounded_channel();
     let handle = Handle { worker: Arc::clone(&worker), streams };
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .max_io_events_per_tick(EVENTS_PER_TURN)
-        .max_blocking_threads(16)
-        .build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(16).build()?;
     std::thread::Builder::new()
         .name(format!("worker-{index}"))
         .spawn(move || runtime.block_on(worker.run(incoming)))?;

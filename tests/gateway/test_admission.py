@@ -50,6 +50,14 @@ def test_of_64_concurrent_copies_exactly_one_gets_through(replicas, site):
         assert len(site.backend.requests) == round_number
 
 
+def test_nonces_stay_in_redis_until_their_timestamp_has_left_the_window(redis_site):
+    gateway, now = redis_site.gateway(), int(time.time())
+    for age in (200, 0, -200):
+        assert gateway.call(timestamp=str(now - age)).verdict == "200"
+        expires = time.time() + redis_site.redis.client.ttl(f"vg:nonces:{now - age}")
+        assert 301 <= expires - (now - age) < 310
+
+
 def test_of_200_concurrent_requests_a_quota_of_50_admits_50(replicas, site):
     gateways = replicas(plans={"default": {"quota": "50/day"}})
     signed = [gateways[0].sign(origin=PUBLIC) for _ in range(200)]

@@ -82,12 +82,12 @@ def test_nonces_and_counters_in_redis_are_read_and_written_in_format_1(site):
     client, second = site.redis.client, int(time.time())
     field, value = field_and_value(second, "old")
     client.hset(f"vg:nonces:{second}", field, b"another!" + value)
+    client.expireat(f"vg:nonces:{second}", second + 302)
     client.set(USAGE, counters(REDIS_EPOCH, second, 7))
     refuses_the_old_nonce_and_counts_on(site, second)
 
     field, value = field_and_value(second, "new")
     assert client.hget(f"vg:nonces:{second}", field).endswith(value)
-    assert client.expiretime(f"vg:nonces:{second}") == second + 302
     assert client.get("vg:windows") == struct.pack("<2d", 300, second)
     epoch, updated, debt, _, _, day, month = struct.unpack("<7d", client.get(USAGE))
     assert (epoch, debt, day, month) == (REDIS_EPOCH, 0, 8, 8)

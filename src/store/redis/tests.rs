@@ -78,14 +78,24 @@ async fn the_script_charges_as_the_gateway_does_across_the_calendar() {
             let reply: Vec<u8> = command.query(&mut redis)?;
             let verdicts = batch.verdicts(now, Batch::time(&reply)?.1)?;
 
-            let (mut buckets, mut charged) = (expected.clone(), Vec::new());
+            let (mut buckets, mut charged, mut user_limits) = (expected.clone(), Vec::new(), HashMap::new());
             for (admission, verdict) in admissions.iter().zip(verdicts) {
                 let keys = [Some(&admission.payer.bucket), admission.user_bucket.as_ref()];
                 let [mut own, mut user] = keys.map(|key| key.map(|key| buckets.get(key).copied().unwrap_or_default()));
                 let settled = admission.settle(own.as_mut().unwrap(), user.as_mut(), &Calendar::at(now));
                 prop_assert_eq!(verdict?, settled);
                 buckets.extend(keys.into_iter().flatten().cloned().zip([own, user].into_iter().flatten()));
-                charged.extend(keys.into_iter().flatten().filter(|_| matches!(settled, Verdict::Admitted { .. })));
+                if matches!(settled, Verdict::Admitted { .. }) {
+                    charged.extend(keys.into_iter().flatten());
+                }
+                user_limits.extend(keys[1].zip(admission.plan.per_user));
+            }
+            for (key, limits) in user_limits.into_iter().filter(|(key, _)| charged.contains(key)) {
+                // The script gives every month 31 days.
+                let idle = buckets[key].idle_at(&limits, &Calendar::at(now)).seconds();
+                let slack = if limits.quotas[3].is_some() { 3 * 86_400 + 10 } else { 10 };
+                let expires = Time::now().seconds() + redis.ttl::<_, u64>(key.as_str())?;
+                prop_assert!((idle - 5..idle + slack).contains(&expires), "{expires} for {idle}");
             }
             expected.extend(charged.into_iter().map(|key| (key.clone(), buckets[key])));
             for (key, bucket) in &expected {
