@@ -12,8 +12,8 @@ use super::{Result, StoreError};
 
 /// Keeps one script call short, since Redis serves nobody else meanwhile.
 pub(super) const MAX_BATCH: usize = 255;
-/// Waiting for more than this would save the store little, and would put all of a worker's requests
-/// in step: it would then sit idle while the store works, and the store while it does.
+/// A batch of this size waits for no others. More would save the store little, and would put all of a
+/// worker's requests in step: it would then sit idle while the store works, and the store while it does.
 const WORTH_SENDING: usize = 24;
 const MAX_YIELDS: usize = 4;
 const MAX_WAITING: usize = 16_384;
@@ -90,8 +90,8 @@ impl<W: Work> Gather<W> {
         }
     }
 
-    /// Under load, lets the worker first read the requests that have already reached its sockets. It
-    /// waits for none that has not, and a lone question goes at once.
+    /// Lets a small batch grow by the requests that have already reached the worker's sockets. It waits
+    /// for none that has not, and a lone question goes at once.
     async fn let_others_join(&self, lane: usize) {
         let mut known = 1;
         for _ in 0..MAX_YIELDS {
