@@ -13,7 +13,7 @@ impl Fields {
     /// The name is capitalised.
     pub fn add(&mut self, name: &str, value: &[u8]) {
         self.0.extend(text::capitalised(name));
-        self.add_as_spelled("", value);
+        self.end_line(|line| line.extend_from_slice(value));
     }
 
     pub fn add_as_spelled(&mut self, name: &str, value: &[u8]) {
@@ -23,6 +23,10 @@ impl Fields {
     /// The name goes as it is spelled, and `write_value` appends the value.
     pub fn add_with(&mut self, name: &str, write_value: impl FnOnce(&mut Vec<u8>)) {
         self.0.extend_from_slice(name.as_bytes());
+        self.end_line(write_value);
+    }
+
+    fn end_line(&mut self, write_value: impl FnOnce(&mut Vec<u8>)) {
         self.0.extend_from_slice(b": ");
         write_value(&mut self.0);
         self.0.extend_from_slice(b"\r\n");

@@ -152,12 +152,13 @@ local letters, any_admitted = {}, false
 
 -- A run is the requests in a row that have the same payers and plan, and so can be charged together.
 -- What is given of it, and of a request, are places in the batch's lists; 0 is none.
-local function decide_run(first, last, consumer, plan, bucket, user)
-  local admitted, room = 0, nil
+local function decide_run(first, last, consumer, plan_at, bucket_at, user_at)
+  local admitted = 0
+  local bucket, user, room -- worked out for the first request that gets as far as the limits
   for request = first, last do
-    local token, set, field = byte(requests, request * 3 - 2, request * 3)
-    set = sets[set]
-    local nonce, seen = nonces[request], set and set.values[field]
+    local token, set_at, field = byte(requests, request * 3 - 2, request * 3)
+    local set, nonce = sets[set_at], nonces[request]
+    local seen = set and set.values[field]
     if stale and (stale[last_user + consumer] or token > 0 and stale[last_consumer + token]) then
       letters[request] = 's'
     elseif set and set.forgotten then
@@ -166,9 +167,9 @@ local function decide_run(first, last, consumer, plan, bucket, user)
       letters[request] = 'r'
     else
       if not room then
-        plan = plans[plan]
-        bucket = advanced(bucket, epochs[consumer], plan.consumer)
-        user = user > 0 and advanced(last_bucket + user, epochs[consumer], plan.user)
+        local plan, epoch = plans[plan_at], epochs[consumer]
+        bucket = advanced(bucket_at, epoch, plan.consumer)
+        user = user_at > 0 and advanced(last_bucket + user_at, epoch, plan.user)
         room = not plan.enforce and UNLIMITED or user and min(room_in(bucket), room_in(user)) or room_in(bucket)
       end
       if admitted + 1 > room then
@@ -205,6 +206,7 @@ end
 for index, set in ipairs(sets) do
   if set.count > 0 then
     call('HSET', KEYS[RECEIPT + index], unpack(set.writes))
+    -- Under a narrower window this shortens the life of a set that was not new, which `windows` allows for.
     if set.may_be_new then
       call('EXPIREAT', KEYS[RECEIPT + index], string.format('%.0f', set.timestamp + set.window + 2))
     end
