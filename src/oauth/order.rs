@@ -38,6 +38,13 @@ impl Order {
         Self::Pairs(By::Encoded, By::Natural),
     ];
 
+    /// Whether an order could differ from the RFC's, in which `pairs` are. Most requests have no repeated
+    /// name, and no name with a digit, an escape or anything else that sorts before `=`.
+    pub fn any_could_differ(pairs: &[Pair<'_>]) -> bool {
+        pairs.iter().any(|pair| pair.name.iter().any(|&byte| byte < b'='))
+            || pairs.windows(2).any(|two| two[0].name == two[1].name)
+    }
+
     /// The indices of `pairs` in this order.
     pub fn arrange(self, pairs: &[Pair<'_>]) -> Vec<usize> {
         let mut indices: Vec<usize> = (0..pairs.len()).collect();

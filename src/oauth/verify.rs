@@ -112,6 +112,9 @@ impl<'a> Claim<'a> {
 /// The RFC's order, then each other one that differs.
 fn distinct_orders(draft: &Draft<'_>) -> Vec<Vec<usize>> {
     let mut orders = vec![(0..draft.pairs.len()).collect::<Vec<_>>()];
+    if !Order::any_could_differ(&draft.pairs) {
+        return orders;
+    }
     for order in Order::ALL.map(|order| order.arrange(&draft.pairs)) {
         if !orders.contains(&order) {
             orders.push(order);

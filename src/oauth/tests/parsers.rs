@@ -5,7 +5,9 @@ use proptest::{collection::vec, prelude::*, sample::select};
 use crate::oauth::{
     Claim, Key, Origin, Quirk, RsaKey, SharedKey, Signed, Wire,
     diagnosis::diagnose,
+    draft::Draft,
     encoding::{self, Plus, decode, encode},
+    order::Order,
     without_credentials,
 };
 
@@ -41,6 +43,15 @@ proptest! {
         };
         let escaped = base_string(|text| text.bytes().map(|byte| format!("%{byte:02x}")).collect());
         prop_assert_eq!(base_string(str::to_owned), escaped);
+    }
+
+    #[test]
+    fn orders_that_are_not_tried_are_the_rfcs(pairs in vec("([aB_~]{0,3}|a[aB.2é-]{0,2})=[a0-9é]{0,2}", 0..4)) {
+        let query = pairs.join("&");
+        let wire = Wire { authorization: Some(CREDENTIALS.as_bytes()), query: query.as_bytes(), form: None };
+        let claim = Claim { signed: &Signed::parse(wire, 100).unwrap(), method: "GET", path: "/", origins: &[] };
+        let pairs = Draft::new(&claim, &"http://h".parse().unwrap()).pairs;
+        prop_assert!(Order::any_could_differ(&pairs) || Order::ALL.iter().all(|order| order.arrange(&pairs).is_sorted()));
     }
 
     #[test]
