@@ -2,15 +2,17 @@
 
 import argparse
 import contextlib
+import math
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import machine
 import memory
 import report
 from contenders import EMBEDDED, HAPROXY, HERE, LOGGING, LUA, MILLION, NGINX, REDIS, Rig
-from report import Results, Sample
+from report import Load, Result, Results
 from traffic import WORKLOADS, Requests, Workload
 
 CONTENDERS = {"nginx": NGINX, "haproxy": HAPROXY, "lua": LUA, "embedded": EMBEDDED, "redis": REDIS}
@@ -18,26 +20,64 @@ CONTENDERS = {"nginx": NGINX, "haproxy": HAPROXY, "lua": LUA, "embedded": EMBEDD
 EXTRAS = {"log": ("hot", LOGGING), "million": ("many", MILLION)}
 # Below saturation for every contender.
 LATENCY_RATE = 5000
-LATENCY_SECONDS = 2
+# Latencies are taken in one round of this many.
+LATENCY_EVERY = 4
 
 
-def measure(rig: Rig, contender: str, requests: Requests, seconds: int) -> Sample:
-    redis, workload = rig.redis_of(contender), requests.workload
-    status = 401 if workload.forged and contender not in (NGINX, HAPROXY) else 200
-    requests.used = 0
-    with rig.proxy(contender, workload.tls) as proxy:
+class Runner:
+    """One contender, which stays up for all the rounds of a workload."""
 
-        def spent() -> tuple[float, float]:
-            return proxy.cpu_microseconds(), redis.server.cpu_microseconds() if redis else 0
+    def __init__(self, rig: Rig, contender: str, workload: Workload, stack: contextlib.ExitStack) -> None:
+        self.redis, self.proxy = rig.redis_of(contender), stack.enter_context(rig.proxy(contender, workload.tls))
+        self.status = 401 if workload.forged and contender not in (NGINX, HAPROXY) else 200
+        self.contender, self.result = contender, Result()
 
-        # The others have no cache to fill.
-        requests.warm_up(proxy.port, status, every_token=contender not in (NGINX, HAPROXY, LUA))
-        paced = requests.send(proxy.port, LATENCY_SECONDS, status, LATENCY_RATE)
-        before, flat, after = spent(), requests.send(proxy.port, seconds, status), spent()
-        megabytes = proxy.megabytes("VmHWM")
-    cpu, redis_cpu = ((end - start) / flat.requests for start, end in zip(before, after, strict=True))
-    nonce_bytes = redis.forget_nonces() if redis else None
-    return Sample(flat.requests / flat.seconds, cpu, redis_cpu, paced.p50, paced.p99, megabytes, nonce_bytes)
+    def _spent(self) -> tuple[float, float]:
+        return self.proxy.cpu_microseconds(), self.redis.server.cpu_microseconds() if self.redis else 0
+
+    def take_turn(self, requests: Requests, seconds: float) -> None:
+        before, sent = self._spent(), requests.send(self.proxy.port, seconds, self.status)
+        if self.contender == EMBEDDED:
+            # It saves its counters after the requests have been answered, and that counts too.
+            time.sleep(0.8)
+        cpu, redis_cpu = ((end - start) / sent.requests for start, end in zip(before, self._spent(), strict=True))
+        self.result.loads.append(Load(sent.requests / sent.seconds, cpu, redis_cpu))
+
+    def finish(self) -> Result:
+        self.result.megabytes = self.proxy.megabytes("VmHWM")
+        self.result.nonce_bytes = self.redis.forget_nonces() if self.redis else None
+        return self.result
+
+
+def run_workload(rig: Rig, workload: Workload, options: argparse.Namespace) -> Results:
+    """The turns are short and close together, since a shared machine's speed changes from second to second."""
+    file = rig.folder / "requests"
+    # Each turn begins with new connections, whose TLS handshakes would fill a short one.
+    stretch = 5 if workload.tls else 1
+    rounds, seconds = math.ceil(options.rounds / stretch), options.seconds * stretch
+    # Refusing is much quicker than forwarding.
+    flat_out = int((seconds + 0.2) * options.peak_rate * (2 if workload.forged else 1))
+    with contextlib.ExitStack() as stack:
+        runners = {name: Runner(rig, name, workload, stack) for name in contenders_of(workload, options.contenders)}
+        requests = Requests(file, workload, workload.tokens + 10_000)
+        for runner in runners.values():
+            requests.warm_up(
+                runner.proxy.port, runner.status, every_token=runner.contender not in (NGINX, HAPROXY, LUA)
+            )
+        for round_number in range(rounds):
+            print(f"{workload.name}: round {round_number + 1} of {rounds}", file=sys.stderr)
+            order = list(runners.values())[:: -1 if round_number % 2 else 1]
+            # A second's worth of turns share a timestamp, as the requests of an unbroken load would.
+            if round_number % math.ceil(1 / seconds) == 0:
+                timestamp = int(time.time())
+            requests = Requests(file, workload, flat_out, timestamp=timestamp)
+            for runner in order:
+                runner.take_turn(requests, seconds)
+            if round_number % LATENCY_EVERY == 0:
+                requests = Requests(file, workload, (stretch + 3) * LATENCY_RATE)
+                for runner in order:
+                    runner.result.paced.append(requests.send(runner.proxy.port, stretch, runner.status, LATENCY_RATE))
+        return {(workload.name, name): runner.finish() for name, runner in runners.items()}
 
 
 def contenders_of(workload: Workload, chosen: list[str]) -> list[str]:
@@ -45,32 +85,11 @@ def contenders_of(workload: Workload, chosen: list[str]) -> list[str]:
     return [name for key, name in CONTENDERS.items() if key in chosen] + extras
 
 
-def compare(rig: Rig, options: argparse.Namespace) -> Results:
-    workloads = [workload for workload in WORKLOADS if workload.name in options.workloads]
-    results: Results = {(load.name, name): [] for load in workloads for name in contenders_of(load, options.contenders)}
-    # Filled now, so that no signed request grows old while a store is being loaded.
-    for _, contender in results:
-        rig.redis_of(contender)
-    for round_number in range(options.rounds):
-        for workload in workloads:
-            # Refusing is much quicker than forwarding.
-            flat_out = options.seconds * options.peak_rate * (2 if workload.forged else 1)
-            count = workload.tokens + 10_000 + LATENCY_SECONDS * LATENCY_RATE + flat_out
-            requests = Requests(rig.folder / "requests", workload, count)
-            order = contenders_of(workload, options.contenders)
-            for contender in order[:: -1 if round_number % 2 else 1]:
-                sample = measure(rig, contender, requests, options.seconds)
-                results[workload.name, contender].append(sample)
-                figures = f"{sample.per_second:,.0f}/s, {sample.cpu:.1f} + {sample.redis_cpu:.1f} µs"
-                print(f"round {round_number + 1}, {workload.name}, {contender}: {figures}", file=sys.stderr)
-    return results
-
-
 def main() -> None:
     parser = argparse.ArgumentParser("benches/run", description=__doc__)
     workloads, contenders = [workload.name for workload in WORKLOADS], [*CONTENDERS, *EXTRAS]
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=3, help="of full load, for each contender in each round")
+    parser.add_argument("--rounds", type=int, default=30)
+    parser.add_argument("--seconds", type=float, default=0.4, help="of full load, for each contender in each round")
     parser.add_argument("--workloads", nargs="*", choices=workloads, default=workloads)
     parser.add_argument("--contenders", nargs="+", choices=contenders, default=contenders)
     parser.add_argument("--peak-rate", type=int, default=150_000, help="requests signed for each second of load")
@@ -84,10 +103,13 @@ def main() -> None:
         rig = Rig(Path(folder), stack)
         if options.keep_awake:
             stack.enter_context(machine.cores_kept_awake())
-        before = machine.ticks()
-        if results := compare(rig, options):
+        results: Results = {}
+        for workload in (workload for workload in WORKLOADS if workload.name in options.workloads):
+            before = machine.ticks()
+            results |= run_workload(rig, workload, options)
             worked, stolen = (end - start for start, end in zip(before, machine.ticks(), strict=True))
-            print(f"The hypervisor took {stolen / (worked + stolen):.0%} of the CPU time that was asked for.\n")
+            print(f"{workload.title}: the hypervisor took {stolen / (worked + stolen):.0%} of the CPU time wanted.\n")
+        if results:
             (chart := HERE.parent / "target/performance.svg").write_text(report.chart(results))
             print(f"{report.targets(results)}\n\n{report.table(results)}\n\nThe chart is in {chart}.\n", flush=True)
         print(f"With {memory.IDLE_CONNECTIONS:,} idle connections: {memory.with_idle_connections(rig):.0f} MB")

@@ -29,7 +29,7 @@ class Redis:
         return subprocess.check_output(["redis-cli", "-p", str(self.server.port), *command], text=True)
 
     def forget_nonces(self) -> float | None:
-        """So that the next contender can be sent the same requests. Returns the bytes that each of ours took."""
+        """Returns the bytes that each of valetgate's took."""
         script = """
             local nonces = 0
             for _, key in ipairs(redis.call('KEYS', 'vg:nonces:*')) do
@@ -87,6 +87,11 @@ class Rig:
         return redis
 
     @cached_property
+    def _logging_redis(self) -> Redis:
+        self._import((redis := self._start_redis()).url, TOKENS_IN_USE)
+        return redis
+
+    @cached_property
     def _large_redis(self) -> Redis:
         self._import((redis := self._start_redis()).url, 1_000_000)
         return redis
@@ -99,8 +104,9 @@ class Rig:
         return self._start_redis()
 
     def redis_of(self, contender: str) -> Redis | None:
+        """Each has its own, since all are sent the same requests."""
         if contender in (REDIS, LOGGING):
-            return self._redis
+            return self._redis if contender == REDIS else self._logging_redis
         return self._lua_redis if contender == LUA else self._large_redis if contender == MILLION else None
 
     def _command(self, contender: str, port: int, tls: bool) -> list[object]:
@@ -122,7 +128,8 @@ class Rig:
                 f'lua_package_path "{HERE}/peers/?.lua;;"; init_by_lua_block {{ {load} }}',
                 LOCATION='access_by_lua_block { require("verifier").access() } proxy_pass http://backend;',
             )
-        shutil.rmtree(self.folder / "bench.db-nonces", ignore_errors=True)
+        if contender == EMBEDDED:
+            shutil.rmtree(self.folder / "bench.db-nonces", ignore_errors=True)
         config = {
             "listen": f"127.0.0.1:{port}",
             "admin": {"listen": "127.0.0.1:0"},

@@ -51,6 +51,10 @@ def serving(command: list[str], port: int, folder: Path) -> Iterator[Server]:
                     raise RuntimeError(f"{command} did not start: {log.read_text()}")
                 time.sleep(0.02)
             yield Server(process.pid, port)
+        except RuntimeError as failure:
+            for line in [line for line in log.read_text().splitlines() if "error" in line.lower()][-3:]:
+                failure.add_note(line)
+            raise
         finally:
             process.kill()
             log.unlink()

@@ -1,27 +1,33 @@
 """The results as Markdown tables and a chart."""
 
-from dataclasses import dataclass
-from statistics import median
+from dataclasses import dataclass, field
+from statistics import median, quantiles
 
 from contenders import EMBEDDED, LOGGING, LUA, MILLION, NGINX, REDIS
-from traffic import WORKLOADS
+from traffic import WORKLOADS, Sent
 
 
 @dataclass(frozen=True)
-class Sample:
-    """One contender under one workload in one round. Times are microseconds."""
+class Load:
+    """One turn at full load. Times are microseconds for each request."""
 
     per_second: float
     cpu: float
     redis_cpu: float
-    p50: float
-    p99: float
-    megabytes: float
-    nonce_bytes: float | None
 
 
-# By workload and contender, one for each round.
-Results = dict[tuple[str, str], list[Sample]]
+@dataclass
+class Result:
+    """One contender under one workload."""
+
+    loads: list[Load] = field(default_factory=list)
+    paced: list[Sent] = field(default_factory=list)
+    megabytes: float = 0
+    nonce_bytes: float | None = None
+
+
+# By workload and contender.
+Results = dict[tuple[str, str], Result]
 
 # What is compared: the workload, the figure, the contender and its yardstick; then the bound on their ratio.
 TARGETS = [
@@ -35,48 +41,48 @@ TARGETS = [
 ]
 
 
-def _median(samples: list[Sample], figure: str) -> float:
-    return float(median(getattr(sample, figure) for sample in samples))
+def _median(turns: list[Load] | list[Sent], figure: str) -> float:
+    return float(median(getattr(turn, figure) for turn in turns))
 
 
-def _ratios(samples: list[Sample], yardsticks: list[Sample], figure: str) -> list[float]:
+def _ratios(result: Result, yardstick: Result, figure: str) -> list[float]:
     """Round by round, so that a slow spell of the machine falls on both."""
-    return [getattr(one, figure) / getattr(other, figure) for one, other in zip(samples, yardsticks, strict=True)]
+    rounds = zip(result.loads, yardstick.loads, strict=True)
+    return [getattr(one, figure) / getattr(other, figure) for one, other in rounds]
 
 
 def targets(results: Results) -> str:
-    lines = ["| | median | lowest to highest | target | |", "|---|--:|--:|--:|---|"]
+    lines = ["| | median | middle half | target | |", "|---|--:|--:|--:|---|"]
     for title, workload, figure, contender, yardstick, sign, bound in TARGETS:
         if (workload, contender) in results and (workload, yardstick) in results:
             ratios = _ratios(results[workload, contender], results[workload, yardstick], figure)
-            middle = median(ratios)
+            low, middle, high = quantiles(ratios, method="inclusive") if len(ratios) > 1 else ratios * 3
             verdict = "met" if (middle <= bound if sign == "≤" else middle >= bound) else "missed"
-            lines.append(
-                f"| {title} | {middle:.2f} | {min(ratios):.2f} to {max(ratios):.2f} | {sign} {bound} | {verdict} |"
-            )
+            lines.append(f"| {title} | {middle:.2f} | {low:.2f} to {high:.2f} | {sign} {bound} | {verdict} |")
     for workload, title in (("hot", "one consumer"), ("many", "10,000 consumers")):
-        if sizes := [sample.nonce_bytes for sample in results.get((workload, REDIS), []) if sample.nonce_bytes]:
-            verdict = "met" if median(sizes) <= 64 else "missed"
-            spread = f"{min(sizes):.0f} to {max(sizes):.0f}"
-            lines.append(f"| Redis bytes per nonce, {title} | {median(sizes):.0f} | {spread} | ≤ 64 | {verdict} |")
+        if size := results.get((workload, REDIS), Result()).nonce_bytes:
+            lines.append(
+                f"| Redis bytes per nonce, {title} | {size:.0f} | | ≤ 64 | {'met' if size <= 64 else 'missed'} |"
+            )
     return "\n".join(lines)
 
 
 def table(results: Results) -> str:
     lines = ["| | requests/s | CPU µs | ÷ nginx | Redis µs | p50 µs | p99 µs | peak MB |", "|---|" + "--:|" * 7]
     for workload in WORKLOADS:
-        rows = [(contender, samples) for (name, contender), samples in results.items() if name == workload.name]
+        rows = [(contender, result) for (name, contender), result in results.items() if name == workload.name]
         if rows:
             lines.append(f"| **{workload.title}** |" + " |" * 7)
-        for contender, samples in rows:
-            nginx, redis = results.get((workload.name, NGINX)), _median(samples, "redis_cpu")
+        for contender, result in rows:
+            nginx, redis = results.get((workload.name, NGINX)), _median(result.loads, "redis_cpu")
             cells = [
                 contender,
-                f"{round(_median(samples, 'per_second'), -2):,.0f}",
-                f"{_median(samples, 'cpu'):.1f}",
-                f"{median(_ratios(samples, nginx, 'cpu')):.2f}" if nginx else "",
+                f"{round(_median(result.loads, 'per_second'), -2):,.0f}",
+                f"{_median(result.loads, 'cpu'):.1f}",
+                f"{median(_ratios(result, nginx, 'cpu')):.2f}" if nginx else "",
                 f"{redis:.1f}" if redis else "",
-                *(f"{_median(samples, figure):,.0f}" for figure in ("p50", "p99", "megabytes")),
+                *(f"{_median(result.paced, figure):,.0f}" for figure in ("p50", "p99")),
+                f"{result.megabytes:.0f}",
             ]
             lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
@@ -85,8 +91,8 @@ def table(results: Results) -> str:
 def chart(results: Results) -> str:
     """CPU per request with one hot consumer, as SVG."""
     rows = [
-        (name, _median(all_, "cpu"), _median(all_, "redis_cpu"))
-        for (load, name), all_ in results.items()
+        (name, _median(result.loads, "cpu"), _median(result.loads, "redis_cpu"))
+        for (load, name), result in results.items()
         if load == "hot"
     ]
     scale, height = 400 / max((cpu + redis for _, cpu, redis in rows), default=1), 56 + 30 * len(rows)

@@ -1,10 +1,13 @@
 """The workloads: records, requests signed beforehand, and wrk to send them."""
 
 import base64
+import contextlib
+import functools
 import hashlib
 import hmac
 import json
 import random
+import signal
 import subprocess
 import time
 from collections.abc import Iterator
@@ -66,6 +69,11 @@ def signing_key(number: int) -> str:
     return f"{consumer_record(number % CONSUMERS)['secret']}&{token_record(number)['secret']}"
 
 
+@functools.cache
+def caller(number: int) -> tuple[dict[str, str], bytes]:
+    return token_record(number), signing_key(number).encode()
+
+
 def records(tokens: int) -> Iterator[dict[str, str]]:
     yield from map(consumer_record, range(CONSUMERS))
     yield from map(token_record, range(tokens))
@@ -84,10 +92,13 @@ class Sent:
 
 
 class Requests:
-    """A file of requests, each with its own nonce, and with timestamps that advance as they would at `rate`."""
+    """A file of requests, each with its own nonce, and with timestamps that advance as they would at `rate`.
 
-    def __init__(self, file: Path, workload: Workload, count: int, rate: int = USUAL_RATE) -> None:
-        self.file, self.workload, self.used = file, workload, 0
+    Each sending begins at the first, so a store can be sent the file only once.
+    """
+
+    def __init__(self, file: Path, workload: Workload, count: int, rate: int = USUAL_RATE, timestamp: int = 0) -> None:
+        self.file, self.workload = file, workload
         method, query = ("POST", FORM) if workload.form else ("GET", "format=json&max=25")
         url = f"{'https' if workload.tls else 'http'}://{HOST}{PATH}"
         start = (
@@ -106,35 +117,42 @@ class Requests:
         pairs = "&".join(sorted([*query.split("&"), *(f"{name}={value}" for name, value in protocol.items())]))
         base = f"{method}&{quote(url, safe='')}&{quote(pairs, safe='{}')}"
         header = "".join(f'{name}="{value}", ' for name, value in protocol.items())
-        callers = [(token_record(number), signing_key(number).encode()) for number in range(workload.tokens)]
-        now = int(time.time())
+        now, first = timestamp or int(time.time()), random.randrange(workload.tokens)
         with file.open("w", newline="") as out:
             for number in range(count):
                 # A prime stride goes through all the tokens, and not in the order in which they were stored.
-                token, key = callers[number * 7919 % workload.tokens]
+                token, key = caller((first + number) * 7919 % workload.tokens)
                 values = (token["consumer"], random.randbytes(16).hex(), now + number // rate, token["token"])
                 digest = hmac.digest(b"wrong" if workload.forged else key, base.format(*values).encode(), hashlib.sha1)
                 signature = base64.b64encode(digest).decode().replace("+", "%2B").replace("/", "%2F")[:-1]
                 item = f'oauth_signature="{signature}%3D"'
                 self.size = out.write(f"{start}{header.format(*values)}{item:<72}{end}")
 
-    def _wrk(self, port: int, seconds: int, status: int, *mode: str | int) -> str:
+    def _wrk(self, port: int, seconds: float, status: int, *mode: str | int) -> str:
         url = f"{'https' if self.workload.tls else 'http'}://127.0.0.1:{port}"
-        options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=10s", f"-s{Path(__file__).parent}/wrk.lua"]
-        command = pinned(LOAD_CORE, "wrk", *options, url, "--", self.file, self.size, self.used, status, *mode)
-        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        options = ["-t1", f"-c{CONNECTIONS}", "-d5m", "--timeout=10s", f"-s{Path(__file__).parent}/wrk.lua"]
+        command = pinned(LOAD_CORE, "wrk", *options, url, "--", self.file, self.size, status, *mode)
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as wrk:
+            assert wrk.stdout
+            wrk.stdout.readline()
+            # wrk's own duration is in whole seconds. Interrupted, it stops within 0.1 s and reports as usual.
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                wrk.wait(seconds)
+            wrk.send_signal(signal.SIGINT)
+            output: str = wrk.stdout.read()
+        if wrk.returncode:
+            raise RuntimeError(f"wrk failed with {wrk.returncode}")
+        return output
 
     def warm_up(self, port: int, status: int, every_token: bool) -> None:
         """Checks the status of each reply."""
         count = max(3000, self.workload.tokens if every_token else 0)
         if "Requests/sec" in self._wrk(port, 120, status, "count", count):
             raise RuntimeError("the warm-up did not finish")
-        self.used += count + 2 * CONNECTIONS
 
-    def send(self, port: int, seconds: int, status: int, rate: int | None = None) -> Sent:
+    def send(self, port: int, seconds: float, status: int, rate: int | None = None) -> Sent:
         mode: tuple[str | int, ...] = ("paced", rate) if rate else ("flat",)
         sent = Sent(**json.loads(self._wrk(port, seconds, status, *mode).splitlines()[-1]))
-        self.used += sent.requests + 2 * CONNECTIONS
-        if sent.broken or sent.refused != (0 if status == 200 else sent.requests):
+        if not sent.requests or sent.broken or sent.refused != (0 if status == 200 else sent.requests):
             raise RuntimeError(f"not every reply was {status}: {sent}")
         return sent

@@ -1,5 +1,5 @@
 -- Sends requests that were signed beforehand, each once. They are all of one size, back to back in a file.
--- Arguments: the file; a request's size; how many to skip; the status expected; the mode and its number.
+-- Arguments: the file; a request's size; the status expected; the mode and its number.
 --   flat       as fast as replies come
 --   paced N    N a second, on a fixed schedule
 --   count N    N in all, looking at each reply's status, and then exit
@@ -23,8 +23,7 @@ local file, size
 function init(args)
   file, size = assert(io.open(args[1], "rb")), tonumber(args[2])
   file:setvbuf("full", 2 ^ 18)
-  file:seek("set", size * tonumber(args[3]))
-  local expected, mode, number, done, start = tonumber(args[4]), args[5], tonumber(args[6]), 0, nil
+  local expected, mode, number, done, start = tonumber(args[3]), args[4], tonumber(args[5]), 0, nil
   if mode == "paced" then
     function delay()
       start, done = start or milliseconds(), done + 1
@@ -40,6 +39,8 @@ function init(args)
       end
     end
   end
+  print("ready")
+  io.flush()
 end
 
 function request()
