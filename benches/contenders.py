@@ -49,6 +49,7 @@ class Rig:
 
     def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
         self.folder, self.stack = folder, stack
+        self.redises: dict[str, Redis] = {}
         certificate = (
             "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=bench -out tls.crt -keyout tls.key"
         )
@@ -81,22 +82,10 @@ class Rig:
         self._import(store := f"sqlite:{self.folder}/bench.db", TOKENS_IN_USE)
         return store
 
-    @cached_property
-    def _redis(self) -> Redis:
-        self._import((redis := self._start_redis()).url, TOKENS_IN_USE)
+    def _redis_with(self, tokens: int) -> Redis:
+        self._import((redis := self._start_redis()).url, tokens)
         return redis
 
-    @cached_property
-    def _logging_redis(self) -> Redis:
-        self._import((redis := self._start_redis()).url, TOKENS_IN_USE)
-        return redis
-
-    @cached_property
-    def _large_redis(self) -> Redis:
-        self._import((redis := self._start_redis()).url, 1_000_000)
-        return redis
-
-    @cached_property
     def _lua_redis(self) -> Redis:
         tokens = map(token_record, range(TOKENS_IN_USE))
         lines = (f"{one['consumer']} {one['token']} {signing_key(at)} {one['user']}\n" for at, one in enumerate(tokens))
@@ -105,9 +94,12 @@ class Rig:
 
     def redis_of(self, contender: str) -> Redis | None:
         """Each has its own, since all are sent the same requests."""
-        if contender in (REDIS, LOGGING):
-            return self._redis if contender == REDIS else self._logging_redis
-        return self._lua_redis if contender == LUA else self._large_redis if contender == MILLION else None
+        if contender not in self.redises:
+            if contender == LUA:
+                self.redises[contender] = self._lua_redis()
+            elif contender in (REDIS, LOGGING, MILLION):
+                self.redises[contender] = self._redis_with(1_000_000 if contender == MILLION else TOKENS_IN_USE)
+        return self.redises.get(contender)
 
     def _command(self, contender: str, port: int, tls: bool) -> list[object]:
         ports, redis = {"PORT": port, "BACKEND": self.backend.port}, self.redis_of(contender)
