@@ -11,13 +11,14 @@ from pathlib import Path
 import machine
 import memory
 import report
-from contenders import EMBEDDED, HAPROXY, HERE, LOGGING, LUA, MILLION, NGINX, REDIS, REPLICATED, WAITING, Rig
+from contenders import CLUSTER, EMBEDDED, HAPROXY, HERE, LOGGING, LUA, MILLION, NGINX, REDIS, REPLICATED, WAITING, Rig
 from report import Load, Result, Results
 from traffic import WORKLOADS, Requests, Workload
 
 CONTENDERS = {"nginx": NGINX, "haproxy": HAPROXY, "lua": LUA, "embedded": EMBEDDED, "redis": REDIS}
 # These answer one question each, and run under one workload.
 EXTRAS = {
+    "cluster": ("many", CLUSTER),
     "log": ("hot", LOGGING),
     "million": ("many", MILLION),
     "replica": ("hot", REPLICATED),
@@ -35,22 +36,29 @@ class Runner:
     def __init__(self, rig: Rig, contender: str, workload: Workload, stack: contextlib.ExitStack) -> None:
         self.redis, self.proxy = rig.redis_of(contender), stack.enter_context(rig.proxy(contender, workload.tls))
         self.status = 401 if workload.forged and contender not in (NGINX, HAPROXY) else 200
-        self.contender, self.result = contender, Result()
+        self.contender, self.result, self.requests_sent = contender, Result(), 0
 
     def _spent(self) -> tuple[float, float]:
-        return self.proxy.cpu_microseconds(), self.redis.server.cpu_microseconds() if self.redis else 0
+        return self.proxy.cpu_microseconds(), self.redis.cpu_microseconds() if self.redis else 0
 
     def take_turn(self, requests: Requests, seconds: float) -> None:
         before, sent = self._spent(), requests.send(self.proxy.port, seconds, self.status)
+        self.requests_sent += sent.requests
         if self.contender == EMBEDDED:
             # It saves its counters after the requests have been answered, and that counts too.
             time.sleep(0.8)
         cpu, redis_cpu = ((end - start) / sent.requests for start, end in zip(before, self._spent(), strict=True))
-        self.result.loads.append(Load(sent.requests / sent.seconds, cpu, redis_cpu))
+        self.result.loads.append(Load(sent.requests / sent.seconds, cpu, redis_cpu, sent.p50))
+        if not requests.workload.can_be_paced:
+            self.result.paced.append(sent)
+
+    def take_latencies(self, requests: Requests, seconds: float) -> None:
+        self.result.paced.append(sent := requests.send(self.proxy.port, seconds, self.status, LATENCY_RATE))
+        self.requests_sent += sent.requests
 
     def finish(self) -> Result:
         self.result.megabytes = self.proxy.megabytes("VmHWM")
-        self.result.nonce_bytes = self.redis.forget_nonces() if self.redis else None
+        self.result.nonce_bytes = self.redis.forget_nonces() / self.requests_sent if self.redis else None
         return self.result
 
 
@@ -58,10 +66,12 @@ def run_workload(rig: Rig, workload: Workload, options: argparse.Namespace) -> R
     """The turns are short and close together, since a shared machine's speed changes from second to second."""
     file = rig.folder / "requests"
     # Each turn begins with new connections, whose TLS handshakes would fill a short one.
-    stretch = 5 if workload.tls else 1
+    stretch = 5 if workload.tls and not workload.reconnect else 1
     rounds, seconds = math.ceil(options.rounds / stretch), options.seconds * stretch
     # Refusing is much quicker than forwarding.
     flat_out = int((seconds + 0.2) * options.peak_rate * (2 if workload.forged else 1))
+    if not workload.can_be_paced:
+        flat_out //= 3
     with contextlib.ExitStack() as stack:
         runners = {name: Runner(rig, name, workload, stack) for name in contenders_of(workload, options.contenders)}
         requests = Requests(file, workload, workload.tokens + 10_000)
@@ -69,6 +79,8 @@ def run_workload(rig: Rig, workload: Workload, options: argparse.Namespace) -> R
             requests.warm_up(
                 runner.proxy.port, runner.status, every_token=runner.contender not in (NGINX, HAPROXY, LUA)
             )
+            if runner.redis:
+                runner.redis.forget_nonces()
         for round_number in range(rounds):
             print(f"{workload.name}: round {round_number + 1} of {rounds}", file=sys.stderr)
             order = list(runners.values())[:: -1 if round_number % 2 else 1]
@@ -78,10 +90,10 @@ def run_workload(rig: Rig, workload: Workload, options: argparse.Namespace) -> R
             requests = Requests(file, workload, flat_out, timestamp=timestamp)
             for runner in order:
                 runner.take_turn(requests, seconds)
-            if round_number % LATENCY_EVERY == 0:
+            if workload.can_be_paced and round_number % LATENCY_EVERY == 0:
                 requests = Requests(file, workload, (stretch + 3) * LATENCY_RATE)
                 for runner in order:
-                    runner.result.paced.append(requests.send(runner.proxy.port, stretch, runner.status, LATENCY_RATE))
+                    runner.take_latencies(requests, stretch)
         return {(workload.name, name): runner.finish() for name, runner in runners.items()}
 
 
@@ -116,7 +128,7 @@ def main() -> None:
             print(f"{workload.title}: the hypervisor took {stolen / (worked + stolen):.0%} of the CPU time wanted.\n")
         if results:
             (chart := HERE.parent / "target/performance.svg").write_text(report.chart(results))
-            print(f"{report.targets(results)}\n\n{report.table(results)}\n\nThe chart is in {chart}.\n", flush=True)
+            print(f"{report.summary(results)}\n\n{report.table(results)}\n\nThe chart is in {chart}.\n", flush=True)
         print(f"With {memory.IDLE_CONNECTIONS:,} idle connections: {memory.with_idle_connections(rig):.0f} MB")
         for store in ("redis", "embedded"):
             if options.minutes and store in options.contenders:

@@ -6,43 +6,21 @@ import os
 import re
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 
 from machine import LOAD_CORE, PROXY_CORE, Server, free_port, pinned, serving
-from traffic import TOKENS_IN_USE, records, signing_key, token_record
+from stores import Redis, Starter, ask
+from traffic import LARGE_PATH, LARGE_REPLY, TOKENS_IN_USE, records, signing_key, token_record
 
 HERE = Path(__file__).resolve().parent
 BINARY = Path(os.environ.get("VALETGATE_BINARY", HERE.parent / "target/release/valetgate"))
 
 NGINX, HAPROXY, LUA = "nginx", "HAProxy", "nginx with Lua"
-EMBEDDED, REDIS = "valetgate, embedded", "valetgate, Redis"
+EMBEDDED, REDIS, CLUSTER = "valetgate, embedded", "valetgate, Redis", "valetgate, Cluster of three"
 LOGGING, MILLION = "valetgate, Redis, access log", "valetgate, Redis, 1M tokens"
 REPLICATED, WAITING = "valetgate, Redis with a replica", "valetgate, waiting for the replica"
-
-
-class Redis:
-    def __init__(self, server: Server) -> None:
-        self.server, self.url = server, f"redis://127.0.0.1:{server.port}"
-
-    def ask(self, *command: str) -> str:
-        return subprocess.check_output(["redis-cli", "-p", str(self.server.port), *command], text=True)
-
-    def forget_nonces(self) -> float | None:
-        """Returns the bytes that each of valetgate's took."""
-        script = """
-            local nonces = 0
-            for _, key in ipairs(redis.call('KEYS', 'vg:nonces:*')) do
-              for _, value in ipairs(redis.call('HVALS', key)) do nonces = nonces + #value / 8 end
-              redis.call('DEL', key)
-            end
-            return nonces"""
-        before, nonces, after = self._used(), int(self.ask("EVAL", script, "0")), self._used()
-        return (before - after) / nonces if nonces else None
-
-    def _used(self) -> int:
-        return int(re.findall(r"used_memory:(\d+)", self.ask("INFO", "memory"))[0])
 
 
 class Rig:
@@ -57,7 +35,9 @@ class Rig:
         subprocess.run(["openssl", *certificate.split()], cwd=folder, check=True, capture_output=True)
         (folder / "tls.pem").write_text((folder / "tls.crt").read_text() + (folder / "tls.key").read_text())
         port = free_port()
-        command = self._nginx(PORT=port, BACKEND=port, LOCATION=f"return 200 '{'x' * 256}';")
+        (folder / "large").write_bytes(b"x" * LARGE_REPLY)
+        large = f"location = {LARGE_PATH} {{ sendfile on; alias {folder}/large; }}"
+        command = self._nginx(PORT=port, BACKEND=port, LOCATION=f"return 200 '{'x' * 256}';", SERVER=large)
         self.backend = stack.enter_context(serving(pinned(LOAD_CORE, *command), port, folder))
 
     def _fill(self, template: str, **values: object) -> Path:
@@ -69,49 +49,36 @@ class Rig:
     def _nginx(self, **values: object) -> list[object]:
         return ["nginx", "-e", "stderr", "-p", self.folder, "-c", self._fill("nginx.conf", **values)]
 
-    def _start_redis(self) -> Redis:
-        port = free_port()
-        # A replica writes a file all the same, which no other server may load.
-        no_files = ["--save", "", "--dbfilename", f"{port}.rdb"]
-        command = pinned(LOAD_CORE, "redis-server", "--bind", "127.0.0.1", "--port", port, *no_files)
-        return Redis(self.stack.enter_context(serving(command, port, self.folder)))
-
-    def _import(self, store: str, tokens: int) -> None:
-        lines = "".join(json.dumps(record) + "\n" for record in records(tokens)).encode()
-        subprocess.run([BINARY, "import", "--store", store, "-"], input=lines, check=True, capture_output=True)
+    def import_records(self, store: dict[str, object], rows: Iterable[dict[str, str]]) -> None:
+        (file := self.folder / "import.yaml").write_text(json.dumps({"store": store}))
+        lines = "".join(json.dumps(row) + "\n" for row in rows).encode()
+        subprocess.run([BINARY, "import", "-c", file, "-"], input=lines, check=True, capture_output=True)
 
     @cached_property
-    def _embedded(self) -> str:
-        self._import(store := f"sqlite:{self.folder}/bench.db", TOKENS_IN_USE)
+    def _embedded(self) -> dict[str, object]:
+        store: dict[str, object] = {"url": f"sqlite:{self.folder}/bench.db"}
+        self.import_records(store, records(TOKENS_IN_USE))
         return store
 
-    def _redis_with(self, tokens: int) -> Redis:
-        self._import((redis := self._start_redis()).url, tokens)
+    def _start_redis(self, contender: str) -> Redis:
+        starter = Starter(self.folder, self.stack)
+        if contender == LUA:
+            tokens = enumerate(map(token_record, range(TOKENS_IN_USE)))
+            lines = (f"{one['consumer']} {one['token']} {signing_key(at)} {one['user']}\n" for at, one in tokens)
+            (self.folder / "keys.txt").write_text("".join(lines))
+            return starter.single()
+
+        if contender == CLUSTER:
+            redis = starter.cluster(shards=3)
+        else:
+            redis = starter.replicated() if contender in (REPLICATED, WAITING) else starter.single()
+        self.import_records(redis.settings, records(1_000_000 if contender == MILLION else TOKENS_IN_USE))
         return redis
-
-    def _replicated_redis(self) -> Redis:
-        primary = self._redis_with(TOKENS_IN_USE)
-        primary.ask("CONFIG", "SET", "repl-diskless-sync-delay", "0")
-        self._start_redis().ask("REPLICAOF", "127.0.0.1", str(primary.server.port))
-        if primary.ask("WAIT", "1", "30000").strip() != "1":
-            raise RuntimeError("the replica did not catch up")
-        return primary
-
-    def _lua_redis(self) -> Redis:
-        tokens = map(token_record, range(TOKENS_IN_USE))
-        lines = (f"{one['consumer']} {one['token']} {signing_key(at)} {one['user']}\n" for at, one in enumerate(tokens))
-        (self.folder / "keys.txt").write_text("".join(lines))
-        return self._start_redis()
 
     def redis_of(self, contender: str) -> Redis | None:
         """Each has its own, since all are sent the same requests."""
-        if contender not in self.redises:
-            if contender == LUA:
-                self.redises[contender] = self._lua_redis()
-            elif contender in (REDIS, LOGGING, MILLION):
-                self.redises[contender] = self._redis_with(1_000_000 if contender == MILLION else TOKENS_IN_USE)
-            elif contender in (REPLICATED, WAITING):
-                self.redises[contender] = self._replicated_redis()
+        if contender not in (NGINX, HAPROXY, EMBEDDED, *self.redises):
+            self.redises[contender] = self._start_redis(contender)
         return self.redises.get(contender)
 
     def _command(self, contender: str, port: int, tls: bool) -> list[object]:
@@ -121,8 +88,8 @@ class Rig:
         if contender == NGINX:
             return self._nginx(**ports, TLS="ssl" if tls else "", LOCATION="proxy_pass http://backend;")
         if contender == LUA and redis:
-            redis.ask("FLUSHALL")
-            load = f'require("verifier").load("{self.folder}/keys.txt", {redis.server.port})'
+            ask(redis.primaries[0], "FLUSHALL")
+            load = f'require("verifier").load("{self.folder}/keys.txt", {redis.primaries[0].port})'
             return self._nginx(
                 **ports,
                 TLS="ssl" if tls else "",
@@ -135,11 +102,11 @@ class Rig:
             )
         if contender == EMBEDDED:
             shutil.rmtree(self.folder / "bench.db-nonces", ignore_errors=True)
-        waiting = {"wait_for_replicas": 1} if contender == WAITING else {}
+        waiting: dict[str, object] = {"wait_for_replicas": 1} if contender == WAITING else {}
         config = {
             "listen": f"127.0.0.1:{port}",
             "admin": {"listen": "127.0.0.1:0"},
-            "store": {"url": redis.url if redis else self._embedded} | waiting,
+            "store": (redis.settings if redis else self._embedded) | waiting,
             "log": {"access": contender == LOGGING},
             "plans": {"default": {"rate": "1000000/second", "quota": "1000000000000/day"}},
             "routes": [{"path": "/", "upstream": f"http://127.0.0.1:{self.backend.port}", "auth": "user"}],

@@ -82,8 +82,7 @@ def count_case(workload: Workload, connection_count: int, servers: list[Counted]
 
 def count_store(rig: Rig, store: str, others: list[Counted]) -> None:
     records = [*map(consumer_record, range(MANY)), *map(token_record, range(MANY))]
-    lines = "".join(json.dumps(record) + "\n" for record in records).encode()
-    subprocess.run([BINARY, "import", "--store", store, "-"], input=lines, check=True, capture_output=True)
+    rig.import_records({"url": store}, records)
 
     port = free_port()
     config = {

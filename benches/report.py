@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from statistics import median, quantiles
 
-from contenders import EMBEDDED, LOGGING, LUA, MILLION, NGINX, REDIS
+from contenders import CLUSTER, EMBEDDED, LOGGING, LUA, MILLION, NGINX, REDIS
 from traffic import WORKLOADS, Sent
 
 
@@ -14,6 +14,7 @@ class Load:
     per_second: float
     cpu: float
     redis_cpu: float
+    latency: float
 
 
 @dataclass
@@ -29,15 +30,27 @@ class Result:
 # By workload and contender.
 Results = dict[tuple[str, str], Result]
 
-# What is compared: the workload, the figure, the contender and its yardstick; then the bound on their ratio.
-TARGETS = [
-    ("CPU per request, embedded store ÷ nginx", "hot", "cpu", EMBEDDED, NGINX, "≤", 1.15),
-    ("CPU per request, Redis store ÷ nginx", "hot", "cpu", REDIS, NGINX, "≤", 1.35),
-    ("Requests a second ÷ nginx with Lua, one consumer", "hot", "per_second", REDIS, LUA, "≥", 2),
-    ("Requests a second ÷ nginx with Lua, 10,000 consumers", "many", "per_second", REDIS, LUA, "≥", 2),
-    ("Redis's CPU per request ÷ nginx with Lua's", "hot", "redis_cpu", REDIS, LUA, "≤", 0.25),
-    ("CPU per request, access log on ÷ off", "hot", "cpu", LOGGING, REDIS, "≤", 1.15),
-    ("Requests a second, a million tokens stored ÷ 100,000", "many", "per_second", MILLION, REDIS, "≥", 0.9),
+# The ratios that are given first: a title, the workload, the figure, the contender and its yardstick.
+HEADLINES = [
+    ("One consumer: CPU, embedded store ÷ nginx", "hot", "cpu", EMBEDDED, NGINX),
+    ("One consumer: CPU, Redis store ÷ nginx", "hot", "cpu", REDIS, NGINX),
+    ("One consumer: Redis's CPU ÷ that under nginx with Lua", "hot", "redis_cpu", REDIS, LUA),
+    ("One consumer: requests a second ÷ nginx with Lua", "hot", "per_second", REDIS, LUA),
+    ("One consumer: CPU, access log on ÷ off", "hot", "cpu", LOGGING, REDIS),
+    ("10,000 consumers: CPU, embedded store ÷ nginx", "many", "cpu", EMBEDDED, NGINX),
+    ("10,000 consumers: CPU, Redis store ÷ nginx", "many", "cpu", REDIS, NGINX),
+    ("10,000 consumers: Redis's CPU ÷ that under nginx with Lua", "many", "redis_cpu", REDIS, LUA),
+    ("10,000 consumers: requests a second ÷ nginx with Lua", "many", "per_second", REDIS, LUA),
+    ("10,000 consumers: requests a second, a million tokens stored ÷ 100,000", "many", "per_second", MILLION, REDIS),
+    ("The same on a Cluster: CPU ÷ nginx", "many", "cpu", CLUSTER, NGINX),
+    ("The same on a Cluster: the shards' CPU ÷ Redis's under nginx with Lua", "many", "redis_cpu", CLUSTER, LUA),
+    ("One connection: Redis's CPU ÷ that under nginx with Lua", "lone", "redis_cpu", REDIS, LUA),
+    ("One connection: median latency ÷ nginx with Lua", "lone", "latency", REDIS, LUA),
+    ("New connections: CPU, embedded store ÷ nginx", "connect", "cpu", EMBEDDED, NGINX),
+    ("New connections: CPU, Redis store ÷ nginx", "connect", "cpu", REDIS, NGINX),
+    ("1 MiB replies: CPU, Redis store ÷ nginx", "large", "cpu", REDIS, NGINX),
+    ("New TLS connections: CPU, Redis store ÷ nginx", "handshake", "cpu", REDIS, NGINX),
+    ("Resumed TLS connections: CPU, Redis store ÷ nginx", "resumed", "cpu", REDIS, NGINX),
 ]
 
 
@@ -51,19 +64,20 @@ def _ratios(result: Result, yardstick: Result, figure: str) -> list[float]:
     return [getattr(one, figure) / getattr(other, figure) for one, other in rounds]
 
 
-def targets(results: Results) -> str:
-    lines = ["| | median | middle half | target | |", "|---|--:|--:|--:|---|"]
-    for title, workload, figure, contender, yardstick, sign, bound in TARGETS:
+def summary(results: Results) -> str:
+    lines = ["| | median | middle half |", "|---|--:|--:|"]
+    for title, workload, figure, contender, yardstick in HEADLINES:
         if (workload, contender) in results and (workload, yardstick) in results:
             ratios = _ratios(results[workload, contender], results[workload, yardstick], figure)
             low, middle, high = quantiles(ratios, method="inclusive") if len(ratios) > 1 else ratios * 3
-            verdict = "met" if (middle <= bound if sign == "≤" else middle >= bound) else "missed"
-            lines.append(f"| {title} | {middle:.2f} | {low:.2f} to {high:.2f} | {sign} {bound} | {verdict} |")
-    for workload, title in (("hot", "one consumer"), ("many", "10,000 consumers")):
-        if size := results.get((workload, REDIS), Result()).nonce_bytes:
-            lines.append(
-                f"| Redis bytes per nonce, {title} | {size:.0f} | | ≤ 64 | {'met' if size <= 64 else 'missed'} |"
-            )
+            lines.append(f"| {title} | {middle:.2f} | {low:.2f} to {high:.2f} |")
+    for title, workload, contender in (
+        ("one consumer", "hot", REDIS),
+        ("10,000 consumers", "many", REDIS),
+        ("10,000 consumers on a Cluster", "many", CLUSTER),
+    ):
+        if size := results.get((workload, contender), Result()).nonce_bytes:
+            lines.append(f"| Redis bytes per nonce, {title} | {size:.0f} | |")
     return "\n".join(lines)
 
 

@@ -15,15 +15,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
+import handshakes
 from machine import LOAD_CORE, pinned
 
-CONNECTIONS = 64
 CONSUMERS = 10_000
 TOKENS_IN_USE = 100_000
 # About what one core reaches. A nonce costs the store more where many share its timestamp.
 USUAL_RATE = 50_000
 HOST = "api.example.com"
-PATH = "/users/queue"
+PATH, LARGE_PATH = "/users/queue", "/users/large"
+LARGE_REPLY = 1 << 20
 FORM = "comment=Seen%20it%20twice%2C%20and%20would%20again&format=disc&position=3&title=The%20General"
 
 
@@ -35,13 +36,32 @@ class Workload:
     form: bool = False
     tls: bool = False
     forged: bool = False
+    connections: int = 64
+    path: str = PATH
+    # Whether each request asks for its connection to be closed.
+    reconnect: bool = False
+    resume: bool = False
+
+    @property
+    def is_handshakes(self) -> bool:
+        return self.tls and self.reconnect
+
+    @property
+    def can_be_paced(self) -> bool:
+        """Whether every contender can keep up with the rate at which latencies are taken."""
+        return self.connections > 1 and not self.reconnect and self.path == PATH
 
 
 WORKLOADS = [
     Workload("hot", "One hot consumer"),
     Workload("many", "10,000 consumers, 100,000 tokens", tokens=TOKENS_IN_USE),
+    Workload("lone", "One connection", connections=1),
+    Workload("connect", "A new connection for each request", reconnect=True),
     Workload("form", "Form POST", form=True),
+    Workload("large", "1 MiB replies", path=LARGE_PATH),
     Workload("tls", "TLS", tls=True),
+    Workload("handshake", "A new TLS connection for each request", tls=True, reconnect=True, connections=1),
+    Workload("resumed", "The same, resumed", tls=True, reconnect=True, connections=1, resume=True),
     Workload("flood", "Flood of bad signatures", forged=True),
 ]
 
@@ -100,10 +120,10 @@ class Requests:
     def __init__(self, file: Path, workload: Workload, count: int, rate: int = USUAL_RATE, timestamp: int = 0) -> None:
         self.file, self.workload = file, workload
         method, query = ("POST", FORM) if workload.form else ("GET", "format=json&max=25")
-        url = f"{'https' if workload.tls else 'http'}://{HOST}{PATH}"
-        start = (
-            f"{method} {PATH if workload.form else f'{PATH}?{query}'} HTTP/1.1\r\nHost: {HOST}\r\nAuthorization: OAuth "
-        )
+        url = f"{'https' if workload.tls else 'http'}://{HOST}{workload.path}"
+        target = workload.path if workload.form else f"{workload.path}?{query}"
+        close = "Connection: close\r\n" if workload.reconnect else ""
+        start = f"{method} {target} HTTP/1.1\r\nHost: {HOST}\r\n{close}Authorization: OAuth "
         form = f"\r\nContent-Type: application/x-www-form-urlencoded\r\nContent-Length: {len(FORM)}\r\n\r\n{FORM}"
         end = form if workload.form else "\r\n\r\n"
         protocol = {
@@ -130,7 +150,13 @@ class Requests:
 
     def _wrk(self, port: int, seconds: float, status: int, *mode: str | int) -> str:
         url = f"{'https' if self.workload.tls else 'http'}://127.0.0.1:{port}"
-        options = ["-t1", f"-c{CONNECTIONS}", "-d5m", "--timeout=10s", f"-s{Path(__file__).parent}/wrk.lua"]
+        options = [
+            "-t1",
+            f"-c{self.workload.connections}",
+            "-d5m",
+            "--timeout=10s",
+            f"-s{Path(__file__).parent}/wrk.lua",
+        ]
         command = pinned(LOAD_CORE, "wrk", *options, url, "--", self.file, self.size, status, *mode)
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as wrk:
             assert wrk.stdout
@@ -146,11 +172,19 @@ class Requests:
 
     def warm_up(self, port: int, status: int, every_token: bool) -> None:
         """Checks the status of each reply."""
-        count = max(3000, self.workload.tokens if every_token else 0)
+        if self.workload.is_handshakes:
+            self.send(port, 0.2, status)
+            return
+        count = max(3000 if self.workload.path == PATH else 200, self.workload.tokens if every_token else 0)
         if "Requests/sec" in self._wrk(port, 120, status, "count", count):
             raise RuntimeError("the warm-up did not finish")
 
     def send(self, port: int, seconds: float, status: int, rate: int | None = None) -> Sent:
+        if self.workload.is_handshakes:
+            with self.file.open("rb") as file:
+                each = iter(lambda: file.read(self.size), b"")
+                count, p50, p99 = handshakes.send(each, port, seconds, self.workload.resume)
+            return Sent(count, seconds, 0, 0, p50, p99)
         mode: tuple[str | int, ...] = ("paced", rate) if rate else ("flat",)
         sent = Sent(**json.loads(self._wrk(port, seconds, status, *mode).splitlines()[-1]))
         if not sent.requests or sent.broken or sent.refused != (0 if status == 200 else sent.requests):
