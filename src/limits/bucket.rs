@@ -1,6 +1,6 @@
 //! What has been spent of one set of limits.
 //!
-//! `store/redis/bucket.lua` is the mirror of this file: the same functions, with the same steps, on the same bytes.
+//! `store/redis/bucket.lua` is the mirror of this file: the same steps, under the same names, on the same bytes.
 //! A change to either file needs the same change in the other, and `store/redis/tests.rs` compares the two.
 
 use super::{

@@ -46,7 +46,7 @@ pub struct Level<'a> {
     pub limits: &'a Limits,
 }
 
-/// All the levels of one request. `decide_run` in `store/redis/admit.lua` takes the same steps.
+/// All the levels of one request. `apply_limits` in `store/redis/admit.lua` takes the same steps.
 pub struct Levels<'a, 'b>(pub &'a mut [Level<'b>]);
 
 impl Levels<'_, '_> {

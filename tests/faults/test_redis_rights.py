@@ -45,3 +45,12 @@ def test_the_documented_rights_are_enough_for_a_cluster_in_mid_migration(site):
         assert gateway.admin("GET", "/v1/consumers/key").ok
     assert gateway.call().verdict == "200"
     assert_used_and_enough(cluster.nodes, "valetgate")
+
+
+def test_a_script_that_fails_half_way_in_a_cluster_is_not_sent_again(site):
+    cluster = Cluster(site)
+    rights = DATA_RIGHTS + documented("redis.md", r"\| Cluster nodes.* `(.*)`")
+    add_user(cluster.nodes, "valetgate", "of-the-data", [*rights, "-mset"])
+    # The nonce is recorded by then, so a second attempt would pass for admitted, or for a replay.
+    assert site.gateway(store=LOGIN).call().verdict == "503 store_unavailable"
+    assert not site.backend.requests

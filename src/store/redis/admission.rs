@@ -8,18 +8,17 @@ use std::{
     time::Duration,
 };
 
-use foldhash::HashMap;
 use futures_util::future::join_all;
-use redis::Value;
+use redis::{Cmd, Value};
 use tokio::time::Instant;
 
 use super::{
-    batch::{Batch, Call},
-    client::{Client, Replies},
+    call::{Call, Reply},
+    client::{Attempt, Client, Replies},
     connection::Connection,
-    errors::unexpected_reply,
+    errors::{calls_for_retry, error_reply, unexpected_reply},
+    group::Group,
     replication::Loan,
-    script::ADMIT,
 };
 use crate::{
     secret,
@@ -29,7 +28,7 @@ use crate::{
 /// The script gives up this long before the gateway does, which leaves its reply time to arrive.
 const REPLY_ALLOWANCE: Duration = Duration::from_millis(40);
 
-/// Names one handle's receipts, and numbers its calls.
+/// Names one handle's receipts, and numbers its calls. The numbers start at random, so that no two handles share one.
 pub(super) struct Receipts {
     handle: String,
     calls: AtomicU64,
@@ -37,17 +36,28 @@ pub(super) struct Receipts {
 
 impl Receipts {
     pub fn new() -> Self {
-        Self { handle: secret::random_id(), calls: AtomicU64::new(0) }
+        Self { handle: secret::random_id(), calls: u64::from_le_bytes(secret::random_bytes()).into() }
     }
 }
 
 pub(super) struct Admission<'a> {
-    pub client: &'a Client,
-    pub receipts: &'a Receipts,
-    pub shard: usize,
-    pub deadline: Instant,
+    client: &'a Client,
+    receipts: &'a Receipts,
+    /// See [`Call::sender`].
+    sender: String,
+    deadline: Instant,
+    script_deadline: Instant,
 }
 
+/// One call of a script, over all of its attempts.
+struct Planned<'a> {
+    requests: &'a [&'a AdmitRequest],
+    group: Group<'a>,
+    tag: Option<&'a str>,
+    id: u64,
+}
+
+#[derive(Default)]
 pub(super) struct Decided {
     pub verdicts: Vec<Result<Verdict>>,
     /// The connections on which some request was admitted.
@@ -77,81 +87,138 @@ fn is_admitted(verdict: &Result<Verdict>) -> bool {
     matches!(verdict, Ok(Verdict::Admitted { .. }))
 }
 
-impl Admission<'_> {
+fn tag(request: &AdmitRequest) -> &str {
+    request.account.bucket.tag().unwrap_or_default()
+}
+
+impl<'a> Admission<'a> {
+    pub fn new(client: &'a Client, receipts: &'a Receipts, shard: usize, deadline: Instant) -> Self {
+        let allowance = (deadline.saturating_duration_since(Instant::now()) / 4).min(REPLY_ALLOWANCE);
+        let sender = [&receipts.handle, ":", itoa::Buffer::new().format(shard)].concat();
+        Self { client, receipts, sender, deadline, script_deadline: deadline - allowance }
+    }
+
+    /// Each consumer's requests are brought together, since those are charged together. They keep their order.
+    pub async fn decide(&self, batch: &[AdmitRequest]) -> Decided {
+        let mut order: Vec<_> = batch.iter().map(tag).zip(0..).collect();
+        order.sort_unstable();
+        let requests: Vec<&AdmitRequest> = order.iter().map(|&(_, index): &(_, usize)| &batch[index]).collect();
+
+        let Decided { verdicts: in_order, written } = self.decide_in_order(&requests).await;
+        let mut verdicts = vec![Ok(Verdict::Stale); batch.len()];
+        for ((_, index), verdict) in order.into_iter().zip(in_order) {
+            verdicts[index] = verdict;
+        }
+        Decided { verdicts, written }
+    }
+
     /// A Redis with shards behind one address refuses the first way. Each replica finds that out for itself, on each
     /// connection, and so all of them use the same keys.
-    pub async fn decide(&self, batch: &[AdmitRequest]) -> Decided {
+    async fn decide_in_order(&self, requests: &[&AdmitRequest]) -> Decided {
         if !self.client.is_sharded() {
-            match self.call_script(None, &batch.iter().collect::<Vec<_>>()).await {
+            match self.call(&self.plan(requests, None), false).await {
                 Ok(decided) => return decided,
                 Err(_) if self.client.is_sharded() => {}
-                Err(error) => return Decided::failed(error, batch.len()),
+                Err(error) => return Decided::failed(error, requests.len()),
             }
         }
-        self.decide_by_consumer(batch).await
+        self.decide_by_consumer(requests).await
     }
 
     /// With shards, a script stays within one slot. So each consumer has its own call and its own nonce sets.
-    async fn decide_by_consumer(&self, batch: &[AdmitRequest]) -> Decided {
-        fn tag(request: &AdmitRequest) -> &str {
-            request.account.bucket.tag().unwrap_or_default()
-        }
-        let mut groups: HashMap<&str, Vec<&AdmitRequest>> = HashMap::default();
-        for request in batch {
-            groups.entry(tag(request)).or_default().push(request);
-        }
-        let calls = groups.iter().map(|(tag, group)| async move {
-            let called = self.call_script(Some(tag), group).await;
-            (*tag, called.unwrap_or_else(|error| Decided::failed(error, group.len())))
-        });
+    ///
+    /// The calls go out together, once. Each that is not decided then, as when its slot has moved, goes on by itself.
+    async fn decide_by_consumer(&self, requests: &[&AdmitRequest]) -> Decided {
+        let by_consumer = requests.chunk_by(|one, next| tag(one) == tag(next));
+        let calls: Vec<_> = by_consumer.map(|requests| self.plan(requests, Some(tag(requests[0])))).collect();
+        let Some(first) = calls.first() else { return Decided::default() };
 
-        let mut written = Vec::new();
-        let mut by_tag = HashMap::default();
-        for (tag, decided) in join_all(calls).await {
-            written.extend(decided.written);
-            by_tag.insert(tag, decided.verdicts.into_iter());
+        let sent = self.client.call_once(self.slot(first), self.deadline, |pipeline, attempt| {
+            for planned in &calls {
+                pipeline.add_command(self.command(planned, attempt, false));
+            }
+        });
+        let mut outcomes: Vec<Option<Decided>> = calls.iter().map(|_| None).collect();
+        match sent.await {
+            Ok(Some(Replies { values, connection })) => {
+                for ((outcome, planned), value) in outcomes.iter_mut().zip(&calls).zip(&values) {
+                    let failed = |error| Some(Decided::failed(error, planned.requests.len()));
+                    *outcome = match value {
+                        Value::ServerError(error) if calls_for_retry(error) => None,
+                        Value::ServerError(error) => failed(error_reply(&connection.node, error)),
+                        value => read(planned, value, &connection).unwrap_or_else(failed),
+                    };
+                }
+            }
+            Ok(None) => {}
+            Err(error) => return Decided::failed(error, requests.len()),
         }
-        let next =
-            |request| by_tag.get_mut(tag(request)).and_then(Iterator::next).unwrap_or_else(|| Err(unexpected_reply()));
-        Decided { verdicts: batch.iter().map(next).collect(), written }
+
+        let undecided = outcomes.iter_mut().zip(&calls).filter(|(outcome, _)| outcome.is_none());
+        let repeats = undecided.map(|(outcome, planned)| async move {
+            let called = self.call(planned, true).await;
+            *outcome = Some(called.unwrap_or_else(|error| Decided::failed(error, planned.requests.len())));
+        });
+        join_all(repeats.collect::<Vec<_>>()).await;
+
+        let mut all = Decided { verdicts: Vec::with_capacity(requests.len()), written: Vec::new() };
+        for Decided { verdicts, written } in outcomes.into_iter().flatten() {
+            all.verdicts.extend(verdicts);
+            all.written.extend(written);
+        }
+        all
     }
 
-    /// `tag` is the hash tag of the keys that the requests share, if those need one.
-    async fn call_script(&self, tag: Option<&str>, requests: &[&AdmitRequest]) -> Result<Decided> {
-        let Self { client, receipts, shard, deadline } = *self;
-        let prefix = &client.topology.prefix;
-        let key_prefix = &match tag {
-            Some(tag) => [prefix, "vg:{", tag, "}:"].concat(),
-            None => [prefix, "vg:"].concat(),
-        };
-        let slot = requests.first().map_or(0, |first| client.topology.slot(&first.account.bucket));
-        let batch = Batch::new(requests);
-        let receipt = &[key_prefix, "receipt:", &receipts.handle, ":", itoa::Buffer::new().format(shard)].concat();
-        let id = receipts.calls.fetch_add(1, Ordering::Relaxed);
-        let script_deadline = deadline - (deadline.saturating_duration_since(Instant::now()) / 4).min(REPLY_ALLOWANCE);
+    fn plan<'b>(&self, requests: &'b [&'b AdmitRequest], tag: Option<&'b str>) -> Planned<'b> {
+        Planned { requests, group: Group::new(requests), tag, id: self.receipts.calls.fetch_add(1, Ordering::Relaxed) }
+    }
 
-        // A batch that comes too late with time to spare means that Redis's clock has jumped.
+    fn slot(&self, planned: &Planned<'_>) -> u16 {
+        planned.requests.first().map_or(0, |first| self.client.topology.slot(&first.account.bucket))
+    }
+
+    fn command(&self, planned: &Planned<'_>, attempt: &Attempt<'_>, may_have_run: bool) -> Cmd {
+        let call = Call {
+            prefix: &self.client.topology.prefix,
+            tag: planned.tag,
+            sender: &self.sender,
+            id: planned.id,
+            retried: attempt.retried || may_have_run,
+            deadline: attempt.connection.time_at(self.script_deadline),
+        };
+        let mut command = planned.group.script().command(attempt.send_source, planned.requests.len() * 3);
+        planned.group.add_to(&mut command, &call);
+        command
+    }
+
+    /// Makes one call, through failovers and redirections.
+    async fn call(&self, planned: &Planned<'_>, may_have_run: bool) -> Result<Decided> {
+        // A call that comes too late with time to spare means that Redis's clock has jumped.
         for clock_jumped in [false, true] {
-            if Instant::now() >= script_deadline {
+            if Instant::now() >= self.script_deadline {
                 break;
             }
-            let sent = client.call(slot, deadline, |pipeline, attempt| {
-                let retried = attempt.retried || clock_jumped;
-                let deadline = attempt.connection.time_at(script_deadline);
-                let mut command = ADMIT.command(attempt.send_source, requests.len() * 3);
-                batch.add_to(&mut command, &Call { prefix, key_prefix, receipt, id, retried, deadline });
-                pipeline.add_command(command);
+            let sent = self.client.call(self.slot(planned), self.deadline, |pipeline, attempt| {
+                pipeline.add_command(self.command(planned, attempt, may_have_run || clock_jumped));
             });
             let Replies { values, connection } = sent.await?;
-            let [Value::BulkString(reply)] = &values[..] else { return Err(unexpected_reply()) };
-            let (now, reply) = Batch::time(reply)?;
-            connection.set_time(now);
-            if !reply.is_empty() {
-                let verdicts = batch.verdicts(now, reply)?;
-                let written = Vec::from_iter(verdicts.iter().any(is_admitted).then_some(connection));
-                return Ok(Decided { verdicts, written });
+            if let Some(decided) = read(planned, values.first().ok_or_else(unexpected_reply)?, &connection)? {
+                return Ok(decided);
             }
         }
         Err(StoreError::outage("Redis did not answer in time"))
     }
+}
+
+/// Returns `None` if the call came too late to be run.
+fn read(planned: &Planned<'_>, value: &Value, connection: &Arc<Connection>) -> Result<Option<Decided>> {
+    let Value::BulkString(bytes) = value else { return Err(unexpected_reply()) };
+    let reply = Reply::read(bytes)?;
+    connection.set_time(reply.now);
+    if reply.decisions.is_empty() {
+        return Ok(None);
+    }
+    let verdicts = planned.group.verdicts(&reply)?;
+    let written = Vec::from_iter(verdicts.iter().any(is_admitted).then(|| Arc::clone(connection)));
+    Ok(Some(Decided { verdicts, written }))
 }

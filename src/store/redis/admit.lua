@@ -5,16 +5,16 @@
 -- first write: if Redis is full or has become a replica, that write fails and nothing is half done.
 -- Most of the cost is Lua's own calls, strings and tables, so the arguments are unpacked in bulk too.
 --
--- bucket.lua comes before this file in the script, and has the arithmetic of the limits.
+-- bucket.lua and windows.lua come before this file in the script.
 --
 -- KEYS: the consumers' buckets, the users' buckets, the routes' buckets, the consumers' records, the tokens' records,
 -- the windows, the receipt, and the nonce sets.
 -- ARGV: the columns that batch.rs packs.
--- Reply: the call's id and the time; a letter for each request; each bucket as it was before. From
--- these the gateway works out the limit headers. With no letters, the batch came too late to be run.
+-- Reply: the time; a letter for each request; each bucket as it was before, from which the gateway works out the
+-- limit headers; the call's id. With nothing but the time, the batch came too late to be run.
 -- The letters are: admitted, limited, replay, stale, and (too) old.
 
-local KEYS, call, byte, find = KEYS, redis.call, string.byte, string.find
+local KEYS, call, parse, byte, find, rep = KEYS, redis.call, struct.unpack, string.byte, string.find, string.rep
 local header, revisions, packed_epochs, packed_terms, packed_sets, packed_nonces, requests, runs = unpack(ARGV)
 local id, retried, deadline, last_bucket, last_user, last_route, last_consumer, last_token = parse('<c8BdHHHHH', header)
 local WINDOWS, RECEIPT = last_token + 1, last_token + 2
@@ -22,7 +22,7 @@ local WINDOWS, RECEIPT = last_token + 1, last_token + 2
 -- The gateway lost the connection, and cannot know whether its first attempt ran.
 if retried == 1 then
   local receipt = call('GET', KEYS[RECEIPT])
-  if receipt and string.sub(receipt, 1, #id) == id then
+  if receipt and string.sub(receipt, -#id) == id then
     -- WAIT covers only what its own connection has written, and this is a new one.
     call('SET', KEYS[RECEIPT], receipt, 'EX', '30')
     return receipt
@@ -30,12 +30,12 @@ if retried == 1 then
 end
 
 local time = call('TIME')
-local second = tonumber(time[1])
-local calendar = calendar_at(second, tonumber(time[2]))
-local reply = id .. pack('<d', calendar.now)
+local second = time[1] + 0
+local now = second * 1000000 + time[2]
+local reply = struct.pack('<d', now)
 
 -- The gateway has answered 503 by now, and a refused request must spend nothing.
-if calendar.now > deadline then
+if now > deadline then
   return reply
 end
 
@@ -46,7 +46,7 @@ local stored = call('MGET', unpack(KEYS, 1, WINDOWS))
 
 -- A document begins with its revision. One call compares them all, and fails where one is missing.
 local stale
-if select(2, pcall(pack, string.rep('c16', last_token - last_route), unpack(stored, last_route + 1, last_token)))
+if select(2, pcall(struct.pack, rep('c16', last_token - last_route), unpack(stored, last_route + 1, last_token)))
   ~= revisions then
   stale = {}
   for record = last_route + 1, last_token do
@@ -55,28 +55,17 @@ if select(2, pcall(pack, string.rep('c16', last_token - last_route), unpack(stor
   end
 end
 
--- For each timestamp window ever used, the latest timestamp admitted under it. When the window is
--- widened, this tells which of the newly acceptable timestamps have already lost their nonces.
-local windows, windows_changed = {}, false
-for at = 1, #(stored[WINDOWS] or ''), 16 do
-  local window, latest = parse('<dd', stored[WINDOWS], at)
-  windows[window] = latest
-end
-
 -- A second's nonces are a hash. Ten bits of a nonce's fingerprint choose the field, and the value is
 -- the other 8 bytes of each, end to end: a quarter of the memory that a member of a set takes.
+local windows = stored[WINDOWS] or ''
 local sets, next_set = {}, 1
 while next_set <= #packed_sets do
   local timestamp, window, count, first_field = parse('<ddB', packed_sets, next_set)
-  local fields = { parse(string.rep('c2', count), packed_sets, first_field) }
-  local forgotten = timestamp + window < second
-  for other_window, latest in pairs(windows) do
-    forgotten = forgotten or timestamp <= latest and timestamp + other_window < second
-  end
+  local fields = { parse(rep('c2', count), packed_sets, first_field) }
   local values = call('HMGET', KEYS[RECEIPT + #sets + 1], unpack(fields, 1, count))
   sets[#sets + 1] = {
-    timestamp = timestamp, window = window, forgotten = forgotten, may_be_new = not values[1],
-    fields = fields, values = values, writes = {}, count = 0,
+    timestamp = timestamp, window = window, forgotten = not windows_with(windows, timestamp, window, second),
+    may_be_new = not values[1], fields = fields, values = values, writes = {}, count = 0,
   }
   next_set = first_field + 2 * count
 end
@@ -84,108 +73,107 @@ end
 local all_terms, next_terms = {}, 1
 while next_terms <= #packed_terms do
   local enforce, has_user, has_route, cost, at = parse('<BBBI4', packed_terms, next_terms)
-  local terms = { enforce = enforce == 1, cost = cost, consumer = false }
-  terms.consumer, at = limits_from_bytes(packed_terms, at)
+  local terms = { enforce = enforce == 1, cost = cost, consumer = { parse(LIMITS, packed_terms, at) } }
+  next_terms = at + LIMITS_BYTES
   if has_user == 1 then
-    terms.user, at = limits_from_bytes(packed_terms, at)
+    terms.user = { parse(LIMITS, packed_terms, next_terms) }
+    next_terms = next_terms + LIMITS_BYTES
   end
   if has_route == 1 then
-    terms.route, at = limits_from_bytes(packed_terms, at)
+    terms.route = { parse(LIMITS, packed_terms, next_terms) }
+    next_terms = next_terms + LIMITS_BYTES
   end
-  all_terms[#all_terms + 1], next_terms = terms, at
+  all_terms[#all_terms + 1] = terms
 end
 
-for index = 1, last_route do
-  stored[index] = stored[index] or pack(BUCKET_FORMAT, 0, 0, 0, 0, 0, 0, 0)
-end
+local epochs = { parse('<' .. rep('I4', last_consumer - last_route), packed_epochs) }
+local nonces = { parse(rep('c8', #packed_nonces / 8), packed_nonces) }
 
 -- Deciding
 
--- Both are by the bucket's index in KEYS.
-local buckets, charged = {}, {}
+-- Both are by the bucket's index in KEYS: its bytes as they are now, and the limits that it was last charged under.
+local buckets, charged_under = { unpack(stored, 1, last_route) }, {}
 
--- The time stands still during a batch, so a bucket needs advancing again only under other limits.
-local function current_bucket(index, epoch, limits)
-  local bucket = buckets[index] or from_bytes(stored[index])
-  if bucket.limits ~= limits then
-    advance(bucket, epoch, limits, calendar)
-    bucket.limits = limits
-    buckets[index] = bucket
+-- Mirrors AdmitRequest::apply_limits in store/admission.rs, for up to `count` requests. It returns how many fit at
+-- every level, and stores nothing. The buckets that it returns hold only if all of `count` fit.
+local function apply_limits(count, terms, epoch, bucket_at, user_at, route_at)
+  local cost, enforce = terms.cost, terms.enforce
+  local bucket, user, route
+  count, bucket = spend(buckets[bucket_at], epoch, now, count, cost, enforce, unpack(terms.consumer))
+  if user_at > 0 then
+    count, user = spend(buckets[last_bucket + user_at], epoch, now, count, cost, enforce, unpack(terms.user))
   end
-  return bucket
+  if route_at > 0 then
+    count, route = spend(buckets[last_user + route_at], epoch, now, count, cost, enforce, unpack(terms.route))
+  end
+  return count, bucket, user, route
 end
 
-local epochs = { parse('<' .. string.rep('I4', last_consumer - last_route), packed_epochs) }
-local nonces = { parse(string.rep('c8', #packed_nonces / 8), packed_nonces) }
-local letters, any_admitted = {}, false
-
--- A run is the requests in a row that have the same buckets and terms, and so can be charged together. The
--- limits' part mirrors AdmitRequest::apply_limits in store/admission.rs: advance, find the room, charge.
+-- A run is the requests in a row that have the same buckets and terms, and so can be charged together.
 -- A run and a request are given as indexes into the batch's lists, where 0 is none.
-local function decide_run(first, last, consumer, terms_at, bucket_at, user_at, route_at)
-  local terms, admitted = all_terms[terms_at], 0
-  local cost = terms.cost
-  local bucket, user, route, fitting -- worked out for the first request that gets as far as the limits
+local letters, any_admitted = { byte(rep('a', #requests / 3), 1, -1) }, false
+local REPLAY, STALE, TOO_OLD, LIMITED = byte('rsol', 1, 4)
+local first = 1
+for at = 1, #runs, 6 do
+  local last, consumer, terms_at, bucket_at, user_at, route_at = byte(runs, at, at + 5)
+  local terms, epoch, length = all_terms[terms_at], epochs[consumer], last - first + 1
+  local fitting, bucket, user, route = apply_limits(length, terms, epoch, bucket_at, user_at, route_at)
+
+  local admitted = 0
   for request = first, last do
     local token, set_at, field = byte(requests, request * 3 - 2, request * 3)
     local set, nonce = sets[set_at], nonces[request]
     local seen = set and set.values[field]
     if stale and (stale[last_route + consumer] or token > 0 and stale[last_consumer + token]) then
-      letters[request] = 's'
+      letters[request] = STALE
     elseif set and set.forgotten then
-      letters[request] = 'o'
+      letters[request] = TOO_OLD
     elseif seen and find(seen, nonce, 1, true) then
-      letters[request] = 'r'
+      letters[request] = REPLAY
+    elseif admitted == fitting then
+      letters[request] = LIMITED
     else
-      if not fitting then
-        bucket = current_bucket(bucket_at, epochs[consumer], terms.consumer)
-        fitting = room(bucket, terms.consumer)
-        if user_at > 0 then
-          user = current_bucket(last_bucket + user_at, epochs[consumer], terms.user)
-          fitting = min(fitting, room(user, terms.user))
-        end
-        if route_at > 0 then
-          route = current_bucket(last_user + route_at, epochs[consumer], terms.route)
-          fitting = min(fitting, room(route, terms.route))
-        end
-      end
-      if (admitted + 1) * cost > fitting and cost > 0 and terms.enforce then
-        letters[request] = 'l'
-      else
-        letters[request] = 'a'
-        admitted = admitted + 1
-        if set then
-          local value = seen and seen .. nonce or nonce
-          local writes, count = set.writes, set.count + 2
-          writes[count - 1] = set.fields[field]
-          writes[count] = value
-          set.values[field] = value
-          set.count = count
-        end
+      admitted = admitted + 1
+      if set then
+        local value = seen and seen .. nonce or nonce
+        local writes, count = set.writes, set.count + 2
+        writes[count - 1] = set.fields[field]
+        writes[count] = value
+        set.values[field] = value
+        set.count = count
       end
     end
   end
+
   if admitted > 0 then
     any_admitted = true
-    charge(bucket, terms.consumer, admitted * cost)
-    charged[bucket_at] = true
+    if admitted < length then
+      bucket, user, route = select(2, apply_limits(admitted, terms, epoch, bucket_at, user_at, route_at))
+    end
+    buckets[bucket_at] = bucket
     if user then
-      charge(user, terms.user, admitted * cost)
-      charged[last_bucket + user_at] = true
+      buckets[last_bucket + user_at], charged_under[last_bucket + user_at] = user, terms.user
     end
     if route then
-      charge(route, terms.route, admitted * cost)
-      charged[last_user + route_at] = true
+      buckets[last_user + route_at], charged_under[last_user + route_at] = route, terms.route
     end
   end
-  return last
+  first = last + 1
 end
 
-local decided = 0
-for at = 1, #runs, 6 do
-  decided = decide_run(decided + 1, byte(runs, at, at + 5))
+-- The keys that never expire will be written in one call.
+local lasting, count = { KEYS[WINDOWS], windows }, 2
+for index = 1, last_route do
+  if index <= last_bucket and buckets[index] ~= stored[index] then
+    lasting[count + 1] = KEYS[index]
+    lasting[count + 2] = buckets[index]
+    count = count + 2
+  end
+  stored[index] = stored[index] or rep('\0', BUCKET_BYTES)
 end
-reply = reply .. table.concat(letters) .. table.concat(stored, '', 1, last_route)
+stored[0] = reply .. string.char(unpack(letters))
+stored[last_route + 1] = id
+reply = table.concat(stored, '', 0, last_route + 1)
 if not any_admitted then
   return reply
 end
@@ -197,40 +185,17 @@ for index, set in ipairs(sets) do
     call('HSET', KEYS[RECEIPT + index], unpack(set.writes))
     -- Under a narrower window this shortens the life of a set that was not new, which `windows` allows for.
     if set.may_be_new then
-      call('EXPIREAT', KEYS[RECEIPT + index], string.format('%.0f', set.timestamp + set.window + 2))
+      call('EXPIREAT', KEYS[RECEIPT + index], string.format('%d', set.timestamp + set.window + 2))
     end
-    if set.timestamp > (windows[set.window] or 0) then
-      windows[set.window], windows_changed = set.timestamp, true
-    end
+    windows = windows_with(windows, set.timestamp, set.window, second) or windows
   end
 end
-
--- The keys that never expire are written in one call.
-local lasting, count = {}, 0
-for index = 1, last_bucket do
-  if charged[index] then
-    lasting[count + 1] = KEYS[index]
-    lasting[count + 2] = to_bytes(buckets[index])
-    count = count + 2
-  end
-end
-if windows_changed then
-  local packed = {}
-  for window, latest in pairs(windows) do
-    packed[#packed + 1] = pack('<dd', window, latest)
-  end
-  lasting[count + 1] = KEYS[WINDOWS]
-  lasting[count + 2] = table.concat(packed)
-end
+lasting[2] = windows
 call('MSET', unpack(lasting))
 
 -- The buckets of users and routes are many, so each expires once it limits nothing.
-for index = last_bucket + 1, last_route do
-  if charged[index] then
-    local bucket = buckets[index]
-    local expiry = idle_at(bucket, bucket.limits, calendar) / 1000000 + 2
-    call('SET', KEYS[index], to_bytes(bucket), 'EXAT', string.format('%.0f', expiry))
-  end
+for index, limits in pairs(charged_under) do
+  call('SET', KEYS[index], buckets[index], 'EXAT', expiry(buckets[index], now, unpack(limits)))
 end
 
 -- The receipt lets a repeat of this call, after a lost connection, get the same answer without charging again.

@@ -5,13 +5,14 @@ use std::{hash::Hash, sync::Arc};
 use foldhash::HashMap;
 use redis::Cmd;
 
-use super::errors::unexpected_reply;
+use super::{
+    call::{self, Call, Reply, StoredNonce, pack_limits},
+    errors::unexpected_reply,
+};
 use crate::{
-    clock::Time,
     limits::{Bucket, Calendar, Limits},
     store::{
-        Account, AdmitRequest, Key, Nonce, RecordVersion, Result, SubLimit, Verdict, admission::Buckets,
-        batcher::MAX_BATCH,
+        Account, AdmitRequest, Key, RecordVersion, Result, SubLimit, Verdict, admission::Buckets, batcher::MAX_BATCH,
     },
 };
 
@@ -91,9 +92,7 @@ impl<'a> Terms<'a> {
         out.extend([self.enforce, self.user.is_some(), self.route.is_some()].map(u8::from));
         out.extend(self.cost.to_le_bytes());
         for limits in [Some(self.consumer), self.user, self.route].into_iter().flatten() {
-            let quotas = limits.quotas.map(|quota| quota.map_or(f64::INFINITY, |quota| quota as f64));
-            out.extend([limits.per_hour(), limits.capacity()].map(f64::to_le_bytes).as_flattened());
-            out.extend(quotas.map(f64::to_le_bytes).as_flattened());
+            pack_limits(out, limits);
         }
     }
 }
@@ -109,19 +108,6 @@ pub(super) struct Batch<'a> {
     tokens: Vec<&'a RecordVersion>,
     sets: Vec<NonceSet>,
     terms: Vec<Terms<'a>>,
-}
-
-/// What tells one call of the script from another.
-pub(super) struct Call<'a> {
-    /// `store.prefix`
-    pub prefix: &'a str,
-    /// What the nonce sets' names begin with, that prefix included.
-    pub key_prefix: &'a str,
-    pub receipt: &'a str,
-    pub id: u64,
-    pub retried: bool,
-    /// By Redis's clock.
-    pub deadline: Time,
 }
 
 impl<'a> Batch<'a> {
@@ -152,12 +138,15 @@ impl<'a> Batch<'a> {
             let token = token.as_ref().map_or(0, |token| tokens.index_of(Arc::as_ptr(token), || &**token));
             let mut row = Row { token, set: 0, field: 0, charge };
 
-            let [low, high, _, _, value @ ..] = nonce.map_or([0; 12], |nonce| nonce.fingerprint);
-            if let Some(Nonce { second, window, .. }) = *nonce {
+            let mut value = [0; 8];
+            if let Some(nonce) = nonce {
                 // A reload can put two windows in one batch. The script notes which one it was given.
-                row.set = sets.index_of(second, || NonceSet { second, window, fields: Interner::with_capacity(count) });
-                let field = [low, high & 0b11];
-                row.field = sets.items[usize::from(row.set) - 1].fields.index_of(field, || field);
+                let new_set =
+                    || NonceSet { second: nonce.second, window: nonce.window, fields: Interner::with_capacity(count) };
+                let stored = StoredNonce::of(nonce);
+                row.set = sets.index_of(nonce.second, new_set);
+                row.field = sets.items[usize::from(row.set) - 1].fields.index_of(stored.field, || stored.field);
+                value = stored.value;
             }
             nonces.push(value);
             rows.push(row);
@@ -195,16 +184,12 @@ impl<'a> Batch<'a> {
         command.arg(last + 2 + self.sets.len());
         let buckets = self.buckets.iter().chain(&self.users).chain(&self.routes).copied();
         for key in buckets.chain(self.versions().map(|version| &version.key)) {
-            if call.prefix.is_empty() {
-                command.arg(key.as_str());
-            } else {
-                command.arg([call.prefix, key.as_str()].concat());
-            }
+            call.add_key(command, key);
         }
-        command.arg([call.key_prefix, "windows"].concat()).arg(call.receipt);
+        command.arg(call.windows_key()).arg(call.receipt_key());
         let mut sets = Vec::new();
         for NonceSet { second, window, fields } in &self.sets {
-            command.arg([call.key_prefix, "nonces:", itoa::Buffer::new().format(*second)].concat());
+            command.arg(call.nonces_key(*second));
             sets.extend([*second as f64, *window as f64].map(f64::to_le_bytes).as_flattened());
             sets.push(fields.items.len() as u8);
             sets.extend(fields.items.as_flattened());
@@ -228,40 +213,24 @@ impl<'a> Batch<'a> {
         command.arg(&sets[..]).arg(self.nonces.as_flattened()).arg(requests.as_flattened()).arg(runs.as_flattened());
     }
 
-    /// Splits a reply into Redis's time and the rest, which is empty if the batch came too late.
-    pub fn time(reply: &[u8]) -> Result<(Time, &[u8])> {
-        let after_id = reply.get(size_of::<u64>()..);
-        let (time, rest) = after_id.and_then(<[u8]>::split_first_chunk).ok_or_else(unexpected_reply)?;
-        Ok((Time(f64::from_le_bytes(*time) as u64), rest))
-    }
-
-    /// Repeats the script's arithmetic on the buckets that it began with, which gives each request
-    /// its limit status for less than it would cost Redis to report it.
-    pub fn verdicts(&self, now: Time, reply: &[u8]) -> Result<Vec<Result<Verdict>>> {
-        let (letters, buckets) = reply.split_at_checked(self.requests.len()).ok_or_else(unexpected_reply)?;
+    pub fn verdicts(&self, reply: &Reply<'_>) -> Result<Vec<Result<Verdict>>> {
+        let (letters, rest) = reply.decisions.split_at_checked(self.requests.len()).ok_or_else(unexpected_reply)?;
+        let (buckets, _id) = rest.split_last_chunk::<8>().ok_or_else(unexpected_reply)?;
         let mut buckets: Vec<_> = buckets.chunks(Bucket::BYTES).map(Bucket::from_bytes).collect();
         if buckets.len() != self.buckets.len() + self.users.len() + self.routes.len() {
             return Err(unexpected_reply());
         }
         let (buckets, sub_limits) = buckets.split_at_mut(self.buckets.len());
         let (users, routes) = sub_limits.split_at_mut(self.users.len());
-        let calendar = Calendar::at(now);
+        let calendar = Calendar::at(reply.now);
         let decided = self.requests.iter().zip(self.rows.iter().map(|row| row.charge)).zip(letters);
-        let verdicts = decided.map(|((request, charge), letter)| match letter {
-            b's' => Ok(Verdict::Stale),
-            b'o' => Ok(Verdict::TooOld),
-            b'r' => Ok(Verdict::Replay),
-            _ => {
-                let charged = Buckets {
-                    consumer: &mut buckets[usize::from(charge.bucket) - 1],
-                    user: usize::from(charge.user).checked_sub(1).map(|index| &mut users[index]),
-                    route: usize::from(charge.route).checked_sub(1).map(|index| &mut routes[index]),
-                };
-                match (letter, request.apply_limits(charged, &calendar)) {
-                    (b'a', verdict @ Verdict::Admitted { .. }) | (b'l', verdict @ Verdict::Limited(_)) => Ok(verdict),
-                    _ => Err(unexpected_reply()),
-                }
-            }
+        let verdicts = decided.map(|((request, charge), letter)| {
+            let charged = Buckets {
+                consumer: &mut buckets[usize::from(charge.bucket) - 1],
+                user: usize::from(charge.user).checked_sub(1).map(|index| &mut users[index]),
+                route: usize::from(charge.route).checked_sub(1).map(|index| &mut routes[index]),
+            };
+            call::verdict(*letter, request, charged, &calendar)
         });
         Ok(verdicts.collect())
     }

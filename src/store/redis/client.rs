@@ -184,7 +184,37 @@ impl Client {
         }
     }
 
+    /// Sends the commands that `build` adds to the primary of `slot`, and tries nothing again. Any of the replies may be
+    /// an error. Without replies, the commands may or may not have run, and there is time left to try again.
+    pub async fn call_once(
+        &self,
+        slot: u16,
+        deadline: Instant,
+        build: impl Fn(&mut Pipeline, &Attempt<'_>),
+    ) -> Result<Option<Replies>> {
+        match self.send(slot, deadline, &Retry::default(), build).await {
+            Err(Failure::TimedOut(error)) => Err(error),
+            sent => Ok(sent.ok()),
+        }
+    }
+
     async fn attempt(
+        &self,
+        slot: u16,
+        deadline: Instant,
+        retry: &Retry,
+        build: impl Fn(&mut Pipeline, &Attempt<'_>),
+    ) -> std::result::Result<Replies, Failure> {
+        let Replies { values, connection } = self.send(slot, deadline, retry, build).await?;
+        match values.iter().find(|value| is_error(value)) {
+            Some(Value::ServerError(error)) => {
+                Err(Failure::ErrorReply { connection, error: error.clone(), others_ran: !values.iter().all(is_error) })
+            }
+            _ => Ok(Replies { values, connection }),
+        }
+    }
+
+    async fn send(
         &self,
         slot: u16,
         deadline: Instant,
@@ -214,14 +244,7 @@ impl Client {
 
         let mut commands = connection.commands();
         match timeout_at(deadline, commands.send_packed_commands(&pipeline, skipped, pipeline.len() - skipped)).await {
-            Ok(Ok(values)) => match values.iter().find(|value| is_error(value)) {
-                Some(Value::ServerError(error)) => Err(Failure::ErrorReply {
-                    connection,
-                    error: error.clone(),
-                    others_ran: !values.iter().all(is_error),
-                }),
-                _ => Ok(Replies { values, connection }),
-            },
+            Ok(Ok(values)) => Ok(Replies { values, connection }),
             Ok(Err(error)) => {
                 self.disconnect(&connection);
                 Err(Failure::ConnectionLost(connection_error(format_args!("Redis at {node}"), &error)))

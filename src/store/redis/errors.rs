@@ -22,6 +22,14 @@ pub(super) fn code(error: &ServerError) -> &str {
     }
 }
 
+/// Whether the command did nothing, and may succeed if `Client::call` sends it again.
+pub(super) fn calls_for_retry(error: &ServerError) -> bool {
+    matches!(
+        code(error),
+        "NOSCRIPT" | "MOVED" | "ASK" | "TRYAGAIN" | "CLUSTERDOWN" | "READONLY" | "MASTERDOWN" | "LOADING"
+    )
+}
+
 pub(super) fn error_reply(node: &Node, error: &ServerError) -> StoreError {
     let details = error.details().unwrap_or_default();
     let cause = format!("Redis at {node} answered {} {details}", error.code());

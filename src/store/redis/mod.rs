@@ -2,15 +2,18 @@
 
 mod admission;
 mod batch;
+mod call;
 mod client;
 mod connection;
 mod discovery;
 mod errors;
+mod group;
 mod inspect;
 mod node;
 mod probes;
 mod replication;
 mod script;
+mod single;
 mod topology;
 
 #[cfg(test)]
@@ -222,13 +225,14 @@ impl Store for Redis {
     }
 
     async fn admit(&self, shard: usize, batch: &[AdmitRequest], deadline: Instant) -> Answers<Verdict> {
-        let admission = Admission { client: &self.client, receipts: &self.receipts, shard, deadline };
         let Some(replication) = &self.replication else {
-            return Answers::Ready(admission.decide(batch).await.verdicts);
+            return Answers::Ready(
+                Admission::new(&self.client, &self.receipts, shard, deadline).decide(batch).await.verdicts,
+            );
         };
         match replication.lend(Some(shard), deadline).await {
             Ok(loan) => {
-                let decided = Admission { client: &loan.client, ..admission }.decide(batch).await;
+                let decided = Admission::new(&loan.client, &self.receipts, shard, deadline).decide(batch).await;
                 decided.once_replicated(loan, deadline)
             }
             Err(error) => Answers::Ready(Decided::failed(error, batch.len()).verdicts),

@@ -4,14 +4,17 @@ use std::sync::LazyLock;
 
 use redis::Cmd;
 
-pub(super) const ADMIT_SOURCE: &str = concat!(include_str!("bucket.lua"), include_str!("admit.lua"));
-
-pub(super) static ADMIT: LazyLock<Script> = LazyLock::new(|| Script::new(ADMIT_SOURCE));
+pub(super) static ADMIT: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(concat!(include_str!("bucket.lua"), include_str!("windows.lua"), include_str!("admit.lua")))
+});
+pub(super) static ADMIT_ONE: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(concat!(include_str!("bucket.lua"), include_str!("windows.lua"), include_str!("admit_one.lua")))
+});
 pub(super) static SWAP: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("swap.lua")));
 pub(super) static PROBE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("probe.lua")));
 
 pub(super) struct Script {
-    source: &'static str,
+    pub source: &'static str,
     hash: String,
 }
 

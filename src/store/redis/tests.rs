@@ -1,4 +1,5 @@
-//! The script's arithmetic against the gateway's, at times that a test cannot wait for.
+//! The admission scripts by themselves: their arithmetic against the gateway's, at times that a test cannot wait for, and
+//! their receipts.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -7,26 +8,47 @@ use redis::Commands;
 use tempfile::TempDir;
 
 use super::{
-    batch::{Batch, Call},
-    script::ADMIT_SOURCE,
+    call::{Call, Reply},
+    group::Group,
     stored,
 };
 use crate::{
     clock::Time,
     limits::{Bucket, Calendar, Limits, Period, Rate},
     store::{
-        Account, AdmitRequest, Key, RecordVersion, Revision, SubLimit, Verdict, admission::Buckets,
+        Account, AdmitRequest, Key, Nonce, RecordVersion, Revision, SubLimit, Verdict, admission::Buckets,
         contract::fixture::Server,
     },
 };
 
 const DAY: i64 = 86_400_000_000;
 
-/// The script, with `now` in place of Redis's clock.
-fn script_at(now: Time) -> String {
-    let script = ADMIT_SOURCE;
+/// Runs the requests' script with `now` in place of Redis's clock.
+fn decide(
+    redis: &mut redis::Connection,
+    requests: &[&AdmitRequest],
+    now: Time,
+    id: u64,
+    retried: bool,
+) -> Vec<Verdict> {
+    let group = Group::new(requests);
+    let script = group.script().source;
     assert!(script.contains("call('TIME')"));
-    script.replace("call('TIME')", &format!("{{ '{}', '{}' }}", now.seconds(), now.0 % 1_000_000))
+    let mut command = redis::cmd("EVAL");
+    command.arg(script.replace("call('TIME')", &format!("{{ '{}', '{}' }}", now.seconds(), now.0 % 1_000_000)));
+    group.add_to(&mut command, &Call { prefix: "", tag: None, sender: "test", id, retried, deadline: now });
+    let reply: Vec<u8> = command.query(redis).unwrap();
+    group.verdicts(&Reply::read(&reply).unwrap()).unwrap().into_iter().map(Result::unwrap).collect()
+}
+
+fn account(name: &str, usage_epoch: u32) -> Arc<Account> {
+    let version = RecordVersion::new(Key::consumer(name), Revision::of("record"));
+    Arc::new(Account { version, bucket: Key::usage(name), usage_epoch })
+}
+
+fn nonce(number: u64, now: Time) -> Option<Nonce> {
+    let fingerprint = std::array::from_fn(|at| number.to_le_bytes()[at % 4]);
+    Some(Nonce { second: now.seconds(), fingerprint, window: 300 })
 }
 
 fn limits() -> impl Strategy<Value = Limits> {
@@ -52,7 +74,7 @@ fn terms() -> impl Strategy<Value = Terms> {
 }
 
 #[tokio::test]
-async fn the_script_charges_as_the_gateway_does_across_the_calendar() {
+async fn the_scripts_charge_as_the_gateway_does_across_the_calendar() {
     let folder = TempDir::new().unwrap();
     let server = Server::start(&folder, "", &[]).await;
     // Far ahead, so that nothing expires by Redis's own clock.
@@ -61,7 +83,8 @@ async fn the_script_charges_as_the_gateway_does_across_the_calendar() {
     let steps = [0, 1, 333_333, -2_000_000, -9_000_000, 60_000_000, 3_600_000_000, DAY, 29 * DAY, 31 * DAY];
     // A request names a consumer, a user and its terms, and comes several times in a row.
     let requests = prop::collection::vec((0..2_usize, 0..2_u8, 0..2_usize, 1..5_usize), 1..6);
-    let batches = prop::collection::vec((select(steps.to_vec()), prop::bool::weighted(0.1), requests), 8);
+    let batches =
+        prop::collection::vec((select(steps.to_vec()), prop::bool::weighted(0.1), any::<bool>(), requests), 12);
 
     let cases = (select(starts.to_vec()), prop::array::uniform2(terms()), batches);
     let outcome = TestRunner::deterministic().run(&cases, |(start, all_terms, batches)| {
@@ -71,13 +94,10 @@ async fn the_script_charges_as_the_gateway_does_across_the_calendar() {
         let mut now = Time(start);
         let mut usage_epoch = 0;
         let mut expected = HashMap::<Key, Bucket>::new();
-        for (step, reset, requests) in batches {
+        for ((step, reset, alone, requests), index) in batches.into_iter().zip(0..) {
             now = Time(now.0.strict_add_signed(step));
             usage_epoch += u32::from(reset);
-            let accounts = ["a", "b"].map(|name| {
-                let version = RecordVersion::new(Key::consumer(name), Revision::of("record"));
-                (name, Arc::new(Account { version, bucket: Key::usage(name), usage_epoch }))
-            });
+            let accounts = ["a", "b"].map(|name| (name, account(name, usage_epoch)));
             let requests = requests.into_iter().flat_map(|(consumer, user, terms, times)| {
                 let (name, account) = accounts[consumer].clone();
                 let terms = all_terms[terms];
@@ -91,16 +111,15 @@ async fn the_script_charges_as_the_gateway_does_across_the_calendar() {
                 };
                 vec![request; times]
             });
-            let requests: Vec<_> = requests.collect();
+            let mut requests: Vec<_> = requests.collect();
+            // One request with a nonce goes to the other script.
+            if alone {
+                requests.truncate(1);
+                requests[0].nonce = nonce(index, now);
+                let () = redis.del("vg:windows")?;
+            }
             let requests: Vec<_> = requests.iter().collect();
-
-            let batch = Batch::new(&requests);
-            let mut command = redis::cmd("EVAL");
-            let call =
-                Call { prefix: "", key_prefix: "vg:", receipt: "vg:receipt", id: 1, retried: false, deadline: now };
-            batch.add_to(command.arg(script_at(now)), &call);
-            let reply: Vec<u8> = command.query(&mut redis)?;
-            let verdicts = batch.verdicts(now, Batch::time(&reply)?.1)?;
+            let verdicts = decide(&mut redis, &requests, now, index, false);
 
             let mut buckets = expected.clone();
             let mut charged = Vec::new();
@@ -112,12 +131,12 @@ async fn the_script_charges_as_the_gateway_does_across_the_calendar() {
                     keys.map(|key| key.map(|key| buckets.get(key).copied().unwrap_or_default()));
                 let read = Buckets { consumer: own.as_mut().unwrap(), user: user.as_mut(), route: route.as_mut() };
                 let expected_verdict = request.apply_limits(read, &Calendar::at(now));
-                prop_assert_eq!(verdict?, expected_verdict);
-                buckets.extend(keys.into_iter().flatten().cloned().zip([own, user, route].into_iter().flatten()));
+                prop_assert_eq!(verdict, expected_verdict);
                 if matches!(expected_verdict, Verdict::Admitted { .. }) {
+                    buckets.extend(keys.into_iter().flatten().cloned().zip([own, user, route].into_iter().flatten()));
                     charged.extend(keys.into_iter().flatten());
+                    sub_limits.extend(request.sub_limits().map(|own| (&own.bucket, own.limits)));
                 }
-                sub_limits.extend(request.sub_limits().map(|own| (&own.bucket, own.limits)));
             }
             for (key, limits) in sub_limits.into_iter().filter(|(key, _)| charged.contains(key)) {
                 // The script gives every month 31 days.
@@ -134,4 +153,33 @@ async fn the_script_charges_as_the_gateway_does_across_the_calendar() {
         Ok(())
     });
     outcome.unwrap();
+}
+
+#[tokio::test]
+async fn a_repeated_call_gets_its_answer_again_and_is_charged_once() {
+    let folder = TempDir::new().unwrap();
+    let server = Server::start(&folder, "", &[]).await;
+    let mut redis = redis::Client::open(server.url()).unwrap().get_connection().unwrap();
+    let now = Time::now();
+
+    for (name, count) in [("alone", 1), ("batch", 3)] {
+        let () = redis.flushall().unwrap();
+        let () = redis.set(Key::consumer(name).as_str(), stored("record")).unwrap();
+        // The quota is used up by the first attempt.
+        let limits = Limits { rate: None, quotas: [None, None, Some(count), None] };
+        let requests: Vec<_> =
+            (0..count).map(|number| AdmitRequest::new(account(name, 0), limits, nonce(number, now))).collect();
+        let requests: Vec<_> = requests.iter().collect();
+
+        let first = decide(&mut redis, &requests, now, 77, false);
+        assert!(first.iter().all(|verdict| matches!(verdict, Verdict::Admitted { .. })), "{first:?}");
+        assert_eq!(decide(&mut redis, &requests, now, 77, true), first);
+        let bucket: Vec<u8> = redis.get(Key::usage(name).as_str()).unwrap();
+        assert_eq!(Bucket::from_bytes(&bucket).counts(), [count; 4]);
+
+        // Another call with the same nonces is a replay, in either script.
+        assert!(decide(&mut redis, &requests, now, 78, true).iter().all(|verdict| *verdict == Verdict::Replay));
+        assert_eq!(decide(&mut redis, &requests[..1], now, 79, true), [Verdict::Replay]);
+        assert_eq!(decide(&mut redis, &[requests[0]; 2], now, 80, true), [Verdict::Replay; 2]);
+    }
 }
