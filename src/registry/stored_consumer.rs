@@ -1,6 +1,6 @@
 //! A consumer as the store holds it.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer, ser::Error};
 
 use super::Consumer;
 use crate::secret;
@@ -33,8 +33,18 @@ struct Layout {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Record {
-    Consumer(Consumer),
-    RestrictedConsumer(Consumer),
+    Consumer(#[serde(serialize_with = "without_defaults")] Consumer),
+    RestrictedConsumer(#[serde(serialize_with = "without_defaults")] Consumer),
+}
+
+/// Redis's Lua reads every byte of the record in each admission, and every release fills in the fields that are left out.
+fn without_defaults<S: Serializer>(consumer: &Consumer, serializer: S) -> Result<S::Ok, S::Error> {
+    let defaults = serde_json::to_value(Consumer::default()).map_err(S::Error::custom)?;
+    let mut record = serde_json::to_value(consumer).map_err(S::Error::custom)?;
+    if let Some(fields) = record.as_object_mut() {
+        fields.retain(|name, value| defaults.get(name) != Some(value));
+    }
+    record.serialize(serializer)
 }
 
 impl From<Layout> for StoredConsumer {
