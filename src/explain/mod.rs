@@ -145,8 +145,8 @@ async fn look_up(
 
 fn show_records(out: &mut Explanation, caller: &Caller) {
     let record = &caller.consumer.record;
-    let token = match caller.token.as_ref().map(|token| &token.user) {
-        Some(Some(user)) => format!("an access token of user {}", String::from_utf8_lossy(user.as_bytes())),
+    let token = match caller.token.as_ref().map(|token| token.user()) {
+        Some(Some(user)) => format!("an access token of user {user}"),
         Some(None) => "an access token that belongs to no user".to_owned(),
         None => "no access token".to_owned(),
     };

@@ -57,8 +57,10 @@ impl Gate {
 /// The token's user, or the one that a two-legged call names in `xoauth_requestor_id`. A token that belongs to no user
 /// cannot name one.
 pub fn identify_user(credentials: &Credentials, caller: &Caller) -> Result<Option<HeaderValue>, Refusal> {
-    let token_user = caller.token.as_ref().and_then(|token| token.user.as_ref());
-    let Some(requestor) = credentials.requestor() else { return Ok(token_user.cloned()) };
+    let token_user = caller.token.as_ref().and_then(|token| token.user());
+    // The cache holds no user that is unfit for a header.
+    let token_user = token_user.and_then(|user| HeaderValue::from_bytes(user.as_bytes()).ok());
+    let Some(requestor) = credentials.requestor() else { return Ok(token_user) };
     if !caller.consumer.record.impersonate {
         return Err(Refusal::ImpersonationNotAllowed);
     }
@@ -67,7 +69,11 @@ pub fn identify_user(credentials: &Credentials, caller: &Caller) -> Result<Optio
     let user = HeaderValue::from_bytes(&requestor).ok().filter(|_| valid).ok_or_else(|| {
         Refusal::rejected("xoauth_requestor_id", "must be a user id: UTF-8, with no control characters or outer spaces")
     })?;
-    if caller.token.is_some() && token_user != Some(&user) { Err(Refusal::AnotherUser) } else { Ok(Some(user)) }
+    if caller.token.is_some() && token_user.as_ref() != Some(&user) {
+        Err(Refusal::AnotherUser)
+    } else {
+        Ok(Some(user))
+    }
 }
 
 pub fn check_access(

@@ -4,15 +4,15 @@
 //! the gate reads the store before it refuses, so an entry that is out of date decides nothing.
 
 use std::{
-    hash::Hash,
+    hash::{BuildHasher, Hash},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
 };
 
+use foldhash::fast::RandomState;
 use quick_cache::UnitWeighter;
-use smallvec::SmallVec;
 
 use super::caller::{CachedConsumer, Caller};
 use crate::{
@@ -30,17 +30,16 @@ pub enum Found {
     NoToken(Arc<CachedConsumer>),
 }
 
-type Cache<Id, T> = quick_cache::sync::Cache<Id, Arc<T>, UnitWeighter, foldhash::fast::RandomState>;
-
-/// The encoded key, `&`, and the encoded token. Most ids fit inline, which saves a pointer to follow.
-type CallerId = SmallVec<[u8; 80]>;
+type Cache<Id, T> = quick_cache::sync::Cache<Id, Arc<T>, UnitWeighter, RandomState>;
 
 /// Only records that exist are cached, so unknown keys cannot fill it.
 pub struct CallerCache {
     codec: Arc<Codec>,
     /// By encoded key.
     consumers: Cache<Box<[u8]>, CachedConsumer>,
-    callers: Cache<CallerId, Caller>,
+    /// By a hash of the encoded key and token, since a caller has those itself. Two with one hash displace each other.
+    callers: Cache<u64, Caller>,
+    hasher: RandomState,
     has_found_any: AtomicBool,
 }
 
@@ -48,16 +47,15 @@ fn cache<Id: Eq + Hash, T>(capacity: usize) -> Cache<Id, T> {
     Cache::with(capacity, capacity as u64, UnitWeighter, <_>::default(), <_>::default())
 }
 
-fn caller_id(consumer: &[u8], token: Option<&[u8]>) -> CallerId {
-    let mut id = CallerId::from_slice(consumer);
-    id.push(b'&');
-    id.extend_from_slice(token.unwrap_or_default());
-    id
-}
-
 impl CallerCache {
     pub fn new(codec: Arc<Codec>, capacity: usize) -> Self {
-        Self { codec, consumers: cache(capacity), callers: cache(capacity), has_found_any: false.into() }
+        Self {
+            codec,
+            consumers: cache(capacity),
+            callers: cache(capacity),
+            hasher: RandomState::default(),
+            has_found_any: false.into(),
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -71,8 +69,8 @@ impl CallerCache {
 
     /// The names are in the RFC's encoding, here and in [`CallerCache::fetch`].
     pub(super) fn get(&self, consumer: &[u8], token: Option<&[u8]>) -> Option<Arc<Caller>> {
-        let caller = self.callers.get(&caller_id(consumer, token)[..]);
-        caller.filter(|caller| !caller.consumer.is_superseded())
+        let caller = self.callers.get(&self.hasher.hash_one((consumer, token)));
+        caller.filter(|caller| caller.is_named(consumer, token) && !caller.consumer.is_superseded())
     }
 
     /// Reads the records from the store, and caches them. If nothing has changed, it returns the `Arc` that was
@@ -99,14 +97,14 @@ impl CallerCache {
             None => None,
         };
 
-        let id = caller_id(consumer, token);
+        let id = self.hasher.hash_one((consumer, token));
         let known = self.refresh_consumer(consumer, consumer_key, consumer_document)?;
         let Some(known) = known.clone().filter(|_| token.is_none() || token_document.is_some()) else {
-            self.callers.remove(&id[..]);
+            self.callers.remove(&id);
             return Ok(known.map_or(Found::NoConsumer, Found::NoToken));
         };
         let revision = token_document.as_ref().map(|document| document.revision);
-        let unchanged = self.callers.get(&id[..]).filter(|cached| {
+        let unchanged = self.get(consumer, token).filter(|cached| {
             Arc::ptr_eq(&cached.consumer, &known)
                 && cached.token.as_ref().map(|token| token.version.revision()) == revision
         });
@@ -115,7 +113,7 @@ impl CallerCache {
         }
         let caller = Arc::new(match token_key.zip(token_document) {
             Some((key, document)) => Caller::with_token(known, &self.codec, key, &document)?,
-            None => Caller::new(known, ""),
+            None => Caller::new(known),
         });
         self.callers.insert(id, Arc::clone(&caller));
         Ok(Found::Caller(caller))

@@ -10,7 +10,7 @@ use std::{
 
 use http::HeaderValue;
 
-use super::refusal::Refusal;
+use super::{cached_token::CachedToken, refusal::Refusal};
 use crate::{
     clock::Time,
     oauth::{self, Family, RsaKey, SharedKey},
@@ -22,52 +22,61 @@ use crate::{
 pub struct CachedConsumer {
     pub record: Consumer,
     pub account: Arc<Account>,
-    pub key_header: HeaderValue,
     /// What its two-legged calls hold, space-separated.
-    scopes: HeaderValue,
-    rsa: Option<RsaKey>,
+    scopes: Box<str>,
+    rsa: Option<Box<RsaKey>>,
     series: OnceLock<ConsumerSeries>,
     /// Whether a newer revision has been seen. During an outage, a cached token that was not used since the change
     /// would otherwise bring this revision back.
     superseded: AtomicBool,
 }
 
-pub struct CachedToken {
-    pub version: Arc<RecordVersion>,
-    pub user: Option<HeaderValue>,
-    scopes: HeaderValue,
-    expires: Option<Time>,
-    revoked: bool,
-}
-
-/// A consumer, perhaps with a token, and the keys that its signatures are checked with.
+/// A consumer, perhaps with a token.
 pub struct Caller {
     pub consumer: Arc<CachedConsumer>,
     pub token: Option<CachedToken>,
-    key: Option<SharedKey>,
-    /// The key from before a rotation, and the time until which it is accepted.
-    previous_key: Option<Box<(SharedKey, Time)>>,
+    /// What the caller presents at a token endpoint. It is boxed, since no cached caller has one.
+    request_token: Option<Box<RequestToken>>,
 }
 
-fn header(text: &str) -> Result<HeaderValue, StoreError> {
-    HeaderValue::from_bytes(text.as_bytes()).map_err(|_| StoreError::new("a stored record holds a control character"))
+/// A key that a caller's signatures are checked with. It is put together for each request, which saves memory.
+pub(super) enum CallerKey<'a> {
+    Shared(SharedKey),
+    Rsa(&'a RsaKey),
+}
+
+impl CallerKey<'_> {
+    pub fn as_key(&self) -> oauth::Key<'_> {
+        match self {
+            Self::Shared(key) => oauth::Key::Shared(key),
+            Self::Rsa(key) => oauth::Key::Rsa(key),
+        }
+    }
+}
+
+/// Checks text that may be sent to a backend.
+fn check_fit_for_header<'a>(texts: impl IntoIterator<Item = &'a String>) -> Result<(), StoreError> {
+    if texts.into_iter().all(|text| HeaderValue::from_bytes(text.as_bytes()).is_ok()) {
+        Ok(())
+    } else {
+        Err(StoreError::new("a stored record holds a control character"))
+    }
 }
 
 impl CachedConsumer {
     pub(super) fn new(codec: &Codec, key: Key, document: &Document) -> Result<Self, StoreError> {
         let StoredConsumer { consumer: record, usage_epoch } = codec.decode(&key, &document.body)?;
-        for value in record.metadata.values() {
-            header(value)?;
-        }
+        let scopes = record.scopes.as_deref().unwrap_or_default().join(" ");
+        check_fit_for_header(record.metadata.values().chain([&record.key, &scopes]))?;
+        let rsa = record.rsa_public_key.as_deref().map(RsaKey::from_pem).transpose().map_err(StoreError::new)?;
         Ok(Self {
             account: Arc::new(Account {
                 version: RecordVersion::new(key, document.revision),
                 bucket: Key::usage(&record.key),
                 usage_epoch,
             }),
-            key_header: header(&record.key)?,
-            scopes: header(&record.scopes.as_deref().unwrap_or_default().join(" "))?,
-            rsa: record.rsa_public_key.as_deref().map(RsaKey::from_pem).transpose().map_err(StoreError::new)?,
+            scopes: scopes.into(),
+            rsa: rsa.map(Box::new),
             series: OnceLock::new(),
             superseded: AtomicBool::new(false),
             record,
@@ -104,19 +113,11 @@ impl Caller {
         if token.is_some_and(|token| token.consumer != consumer.record.key) {
             return Err(Refusal::RequestTokenUnknown);
         }
-        Ok(Self::new(consumer, token.map_or("", |token| token.secret.expose())))
+        Ok(Self { request_token: token.cloned().map(Box::new), ..Self::new(consumer) })
     }
 
-    pub(super) fn new(consumer: Arc<CachedConsumer>, token_secret: &str) -> Self {
-        let Consumer { previous_secret, previous_secret_expires_at, .. } = &consumer.record;
-        let key = |secret: &str| SharedKey::new(secret, token_secret);
-        let previous = previous_secret.as_ref().zip(*previous_secret_expires_at);
-        Self {
-            key: consumer.record.signing_secret().map(key),
-            previous_key: previous.map(|(secret, until)| Box::new((key(secret.expose()), until.into()))),
-            token: None,
-            consumer,
-        }
+    pub(super) fn new(consumer: Arc<CachedConsumer>) -> Self {
+        Self { consumer, token: None, request_token: None }
     }
 
     pub(super) fn with_token(
@@ -126,31 +127,43 @@ impl Caller {
         document: &Document,
     ) -> Result<Self, StoreError> {
         let record: Token = codec.decode(&key, &document.body)?;
-        let token = CachedToken {
-            version: Arc::new(RecordVersion::new(key, document.revision)),
-            user: record.user.as_deref().map(header).transpose()?,
-            scopes: header(&record.scopes.join(" "))?,
-            expires: record.expires_at.map(Time::from),
-            revoked: record.revoked_at.is_some(),
-        };
-        Ok(Self { token: Some(token), ..Self::new(consumer, record.secret.expose()) })
+        check_fit_for_header(record.user.iter().chain(&record.scopes))?;
+        let token = CachedToken::new(RecordVersion::new(key, document.revision), &record);
+        Ok(Self { token: Some(token), ..Self::new(consumer) })
     }
 
-    pub(super) fn current_key(&self, family: Family) -> Option<oauth::Key<'_>> {
-        match family {
-            Family::Rsa => self.consumer.rsa.as_ref().map(oauth::Key::Rsa),
-            Family::Hmac | Family::Plaintext => self.key.as_ref().map(oauth::Key::Shared),
+    /// The names are in the RFC's encoding.
+    pub(super) fn is_named(&self, consumer: &[u8], token: Option<&[u8]>) -> bool {
+        match (&self.token, token) {
+            (Some(own), Some(token)) => own.version.key().is_token(consumer, token),
+            (None, None) => self.consumer.account.version.key().tag().map(str::as_bytes) == Some(consumer),
+            _ => false,
         }
     }
 
-    pub(super) fn previous_key(&self, family: Family, now: Time) -> Option<oauth::Key<'_>> {
-        let (key, until) = self.previous_key.as_deref()?;
-        (family != Family::Rsa && now < *until).then_some(oauth::Key::Shared(key))
+    fn shared_key(&self, consumer_secret: &str) -> CallerKey<'_> {
+        let of_request_token = || self.request_token.as_ref().map_or("", |token| token.secret.expose());
+        let token_secret = self.token.as_ref().map_or_else(of_request_token, CachedToken::secret);
+        CallerKey::Shared(SharedKey::new(consumer_secret, token_secret))
+    }
+
+    pub(super) fn current_key(&self, family: Family) -> Option<CallerKey<'_>> {
+        match family {
+            Family::Rsa => self.consumer.rsa.as_deref().map(CallerKey::Rsa),
+            Family::Hmac | Family::Plaintext => Some(self.shared_key(self.consumer.record.signing_secret()?)),
+        }
+    }
+
+    /// The key from before a rotation, for as long as it is accepted.
+    pub(super) fn previous_key(&self, family: Family, now: Time) -> Option<CallerKey<'_>> {
+        let Consumer { previous_secret, previous_secret_expires_at, .. } = &self.consumer.record;
+        let (secret, until) = previous_secret.as_ref().zip(*previous_secret_expires_at)?;
+        (family != Family::Rsa && now < until.into()).then(|| self.shared_key(secret.expose()))
     }
 
     /// Space-separated.
-    pub fn scopes(&self) -> &HeaderValue {
-        self.token.as_ref().map_or(&self.consumer.scopes, |token| &token.scopes)
+    pub fn scopes(&self) -> &str {
+        self.token.as_ref().map_or(&self.consumer.scopes, CachedToken::scopes)
     }
 
     pub(super) fn holds(&self, scope: &[u8]) -> bool {
@@ -163,11 +176,9 @@ impl Caller {
 
     /// Refuses a suspended consumer, and a token that is revoked or has expired.
     pub fn check_active(&self, now: Time) -> Result<(), Refusal> {
-        match &self.token {
-            _ if self.consumer.record.status == Status::Suspended => Err(Refusal::ConsumerSuspended),
-            Some(token) if token.revoked => Err(Refusal::TokenRevoked),
-            Some(token) if token.expires.is_some_and(|expires| expires <= now) => Err(Refusal::TokenExpired),
-            _ => Ok(()),
+        if self.consumer.record.status == Status::Suspended {
+            return Err(Refusal::ConsumerSuspended);
         }
+        self.token.as_ref().map_or(Ok(()), |token| token.check_active(now))
     }
 }

@@ -68,7 +68,8 @@ pub fn explain_mismatch(
 
     let key = caller.current_key(family).filter(|_| diagnosis::cost(&signed_request).is_some_and(affordable));
     let quirks = &caller.consumer.record.quirks;
-    let diagnosis = key.and_then(|key| diagnosis::diagnose(&signed_request, &request.client.called, key, quirks));
+    let diagnosis =
+        key.as_ref().and_then(|key| diagnosis::diagnose(&signed_request, &request.client.called, key.as_key(), quirks));
 
     let origin = origins.first().filter(|_| family != Family::Plaintext);
     let base_string = origin.map(|origin| signed_request.base_string(origin));

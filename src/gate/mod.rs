@@ -9,6 +9,7 @@ mod advice;
 mod authorise;
 mod body_quirks;
 mod cache;
+mod cached_token;
 mod caller;
 mod client_info;
 mod credentials;

@@ -95,9 +95,9 @@ pub fn check_signature(
     let quirks = &caller.consumer.record.quirks;
     let verify = |origins: &[Origin]| {
         let signed_request = request.as_signed(credentials, origins);
-        match signed_request.verify(caller.current_key(family)?, quirks) {
+        match signed_request.verify(caller.current_key(family)?.as_key(), quirks) {
             Some(origin) => Some((origin, false)),
-            None => Some((signed_request.verify(caller.previous_key(family, now)?, quirks)?, true)),
+            None => Some((signed_request.verify(caller.previous_key(family, now)?.as_key(), quirks)?, true)),
         }
     };
 

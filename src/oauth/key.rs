@@ -1,7 +1,5 @@
 //! The keys that signatures are checked with (RFC 5849 §3.4.2 to §3.4.4).
 
-use std::sync::OnceLock;
-
 use hmac::{Hmac, KeyInit, Mac};
 use sha1::Sha1;
 use sha2::{Digest, Sha256, Sha512};
@@ -30,18 +28,9 @@ pub(super) struct Secrets<'a> {
     pub token: &'a [u8],
 }
 
-/// The consumer's and the token's secret, joined. The HMAC state that depends only on the key is computed once.
-/// The type has no `Debug`, so that it cannot be printed.
+/// The consumer's and the token's secret, joined. The type has no `Debug`, so that it cannot be printed.
 pub struct SharedKey {
     text: Box<[u8]>,
-    sha1: Hmac<Sha1>,
-    // These two are computed on first use, because every cached token has a key and few consumers need them.
-    sha256: OnceLock<Box<Hmac<Sha256>>>,
-    sha512: OnceLock<Box<Hmac<Sha512>>>,
-}
-
-fn prepare<M: KeyInit>(key: &[u8]) -> M {
-    M::new_from_slice(key).expect("HMAC takes a key of any length")
 }
 
 impl SharedKey {
@@ -55,7 +44,7 @@ impl SharedKey {
     }
 
     pub(super) fn from_text(text: Vec<u8>) -> Self {
-        Self { sha1: prepare(&text), text: text.into(), sha256: OnceLock::new(), sha512: OnceLock::new() }
+        Self { text: text.into() }
     }
 
     pub(super) fn text(&self) -> &[u8] {
@@ -75,13 +64,14 @@ impl SharedKey {
     }
 
     pub(super) fn with_mac<T>(&self, hash: Hash, message: &[u8], read: impl FnOnce(&[u8]) -> T) -> T {
-        fn finish<M: Mac + Clone, T>(prepared: &M, message: &[u8], read: impl FnOnce(&[u8]) -> T) -> T {
-            read(&prepared.clone().chain_update(message).finalize().into_bytes())
+        fn mac<M: Mac + KeyInit, T>(key: &[u8], message: &[u8], read: impl FnOnce(&[u8]) -> T) -> T {
+            let mac = M::new_from_slice(key).expect("HMAC takes a key of any length");
+            read(&mac.chain_update(message).finalize().into_bytes())
         }
         match hash {
-            Hash::Sha1 => finish(&self.sha1, message, read),
-            Hash::Sha256 => finish(&**self.sha256.get_or_init(|| Box::new(prepare(&self.text))), message, read),
-            Hash::Sha512 => finish(&**self.sha512.get_or_init(|| Box::new(prepare(&self.text))), message, read),
+            Hash::Sha1 => mac::<Hmac<Sha1>, T>(&self.text, message, read),
+            Hash::Sha256 => mac::<Hmac<Sha256>, T>(&self.text, message, read),
+            Hash::Sha512 => mac::<Hmac<Sha512>, T>(&self.text, message, read),
         }
     }
 }

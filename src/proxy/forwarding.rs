@@ -141,7 +141,7 @@ impl Forwarding<'_> {
     fn add_identity(&self, lines: &mut HeaderLines) {
         if let Some(pass) = self.pass {
             let names = &self.config.identity_headers;
-            lines.add_as_spelled(&names.consumer, pass.caller.consumer.key_header.as_bytes());
+            lines.add_as_spelled(&names.consumer, pass.caller.consumer.record.key.as_bytes());
             if let Some(user) = &pass.user {
                 lines.add_as_spelled(&names.user, user.as_bytes());
             }

@@ -18,6 +18,10 @@ impl RecordVersion {
         Self { key, revision, confirmed: AtomicU64::new(0) }
     }
 
+    pub fn key(&self) -> &Key {
+        &self.key
+    }
+
     pub fn revision(&self) -> Revision {
         self.revision
     }

@@ -5,7 +5,7 @@
 
 use crate::oauth::encoding::encode;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key(Box<str>);
 
 impl Key {
@@ -15,7 +15,8 @@ impl Key {
 
     /// Whatever `admit` touches carries the consumer's hash tag, and so shares its shard.
     fn tagged(consumer: &[u8], rest: &str) -> Self {
-        Self(format!("vg:{{{}}}:{rest}", encode(consumer)).into())
+        // Unlike `format!`, this allocates no more than it needs, and the cache keeps a key for each token.
+        Self(["vg:{", &encode(consumer), "}:", rest].concat().into())
     }
 
     pub fn format() -> Self {
@@ -33,6 +34,12 @@ impl Key {
 
     pub fn token(consumer: impl AsRef<[u8]>, token: impl AsRef<[u8]>) -> Self {
         Self::tagged(consumer.as_ref(), &format!("token:{}", encode(token)))
+    }
+
+    /// Whether this is [`Key::token`] of two names, which are given percent-encoded.
+    pub fn is_token(&self, consumer: &[u8], token: &[u8]) -> bool {
+        let parts = [b"vg:{", consumer, b"}:token:", token];
+        parts.into_iter().try_fold(self.0.as_bytes(), <[u8]>::strip_prefix).is_some_and(<[u8]>::is_empty)
     }
 
     /// Holds the key of the consumer that a token belongs to.
@@ -108,8 +115,17 @@ impl Key {
     }
 
     /// The encoded consumer key, where this key has a hash tag.
-    pub(super) fn tag(&self) -> Option<&str> {
+    pub fn tag(&self) -> Option<&str> {
         let rest = self.0.strip_prefix("vg:{")?;
         rest.get(..memchr::memchr(b'}', rest.as_bytes())?)
+    }
+}
+
+#[test]
+fn a_token_is_known_only_by_both_of_its_whole_names() {
+    let key = Key::token("a b", "t}");
+    assert!(key.is_token(b"a%20b", b"t%7D"));
+    for (consumer, token) in [("a%20b", "t"), ("a%20b", "t%7D1"), ("a", "t%7D"), ("a%20b", "")] {
+        assert!(!key.is_token(consumer.as_bytes(), token.as_bytes()));
     }
 }
