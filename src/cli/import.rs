@@ -71,7 +71,7 @@ pub(super) async fn run(
 
     let if_missing = if dry_run { IfMissing::Empty } else { IfMissing::Create };
     let Opened { config, registry, .. } = config_args.open(if_missing).await?;
-    let options = Options { dry_run, prune };
+    let options = Options { dry_run, prune, sort_new_tokens: !config.store.location.is_redis() };
     let rules = MergeRules { plans: &config.plans, allow_no_user, keep_existing };
     let report = Import::new(&inputs, &registry, rules, &mut Progress::new()).run(options).await?;
 

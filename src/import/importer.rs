@@ -20,7 +20,12 @@ pub struct Options {
     pub dry_run: bool,
     /// Remove the records that the input does not have, of the kinds that it has.
     pub prune: bool,
+    /// Add new tokens many at a time and sorted, which the embedded store takes far more quickly.
+    pub sort_new_tokens: bool,
 }
+
+/// How many new tokens are sorted together. Each takes about 400 bytes meanwhile.
+const SORTED_AT_ONCE: usize = 200_000;
 
 /// Is told of an import's progress, of its bad rows and of its warnings.
 pub trait Observer {
@@ -101,7 +106,7 @@ impl<'a> Import<'a> {
         for &kind in present {
             let counts = self.report.of(kind);
             if !options.dry_run && (counts.added + counts.updated > 0 || self.registry.writes_again()) {
-                self.write(kind).await?;
+                self.write(kind, options).await?;
             }
         }
         if options.prune {
@@ -262,10 +267,47 @@ impl<'a> Import<'a> {
         Ok(())
     }
 
-    async fn write(&mut self, kind: Kind) -> anyhow::Result<()> {
-        // The counts from the check are replaced by what is really written.
+    async fn write(&mut self, kind: Kind, options: Options) -> anyhow::Result<()> {
         let total = self.report.of(kind).rows();
+        let mut added = 0;
+        if kind == Kind::Token && options.sort_new_tokens && self.report.tokens.added > PAGE as u64 {
+            self.observer.stage("adding tokens", Some(total));
+            added = self.add_new_tokens().await?;
+        }
+
+        // The counts from the check are replaced by what is really written.
         self.report.of(kind).reset_changes();
+        if added < total {
+            self.merge_all(kind, total).await?;
+        }
+        // Merging has found those that were just added to be unchanged.
+        let counts = self.report.of(kind);
+        counts.added += added;
+        counts.unchanged = counts.unchanged.saturating_sub(added);
+        Ok(())
+    }
+
+    /// Returns how many were added.
+    async fn add_new_tokens(&mut self) -> anyhow::Result<u64> {
+        let mut rows = self.inputs.rows();
+        let mut tokens = Vec::new();
+        let mut added = 0;
+        loop {
+            let page = self.next_page(Kind::Token, &mut rows)?;
+            let fields: Vec<_> = page.iter().map(|row| &row.record.fields).collect();
+            tokens.extend(self.registry.new_tokens(&fields, self.rules).await.map_err(partly_written)?);
+            if page.is_empty() || tokens.len() >= SORTED_AT_ONCE {
+                added += self.registry.add_tokens(&mut tokens).await.map_err(partly_written)?;
+                tokens.clear();
+            }
+            if page.is_empty() {
+                return Ok(added);
+            }
+            self.observer.advance(page.len() as u64);
+        }
+    }
+
+    async fn merge_all(&mut self, kind: Kind, total: u64) -> anyhow::Result<()> {
         let name = if kind == Kind::Consumer { "writing consumers" } else { "writing tokens" };
         self.observer.stage(name, Some(total));
 
@@ -277,9 +319,8 @@ impl<'a> Import<'a> {
             }
 
             let fields: Vec<_> = page.iter().map(|row| &row.record.fields).collect();
-            let results = self.registry.merge(kind, &fields, self.rules, MergeMode::Write).await;
             let results =
-                results.map_err(|error| anyhow!("{error}; a part is written, and it is safe to import again"))?;
+                self.registry.merge(kind, &fields, self.rules, MergeMode::Write).await.map_err(partly_written)?;
             for (row, result) in page.iter().zip(results) {
                 let change = result.map_err(|invalid| changed(self.inputs, row.place, &invalid.to_string()))?;
                 self.report.of(kind).count(&change);
@@ -336,6 +377,10 @@ impl<'a> Import<'a> {
         }
         Ok(())
     }
+}
+
+fn partly_written(error: registry::Error) -> anyhow::Error {
+    anyhow!("{error}; a part is written, and it is safe to import again")
 }
 
 /// The error for a row that passed the check, but fails when it is written.

@@ -1,7 +1,7 @@
 //! Loading consumers and tokens from JSON Lines, CSV or a folder of key files.
 //!
 //! The input is read twice, a page at a time: once to check all of it, and once to write. Only a
-//! few bytes per record stay in memory in between.
+//! few bytes per record stay in memory in between. Many new tokens for the embedded store get a reading of their own.
 
 mod charset;
 mod columns;

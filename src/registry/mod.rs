@@ -15,6 +15,7 @@ mod error;
 mod fields;
 mod grants;
 mod history;
+mod new_tokens;
 mod own_limits;
 mod pages;
 mod records;

@@ -27,6 +27,15 @@ fn user_entry(token: &Token) -> Option<(Key, String)> {
     Some((Key::tokens_of_user(token.user.as_ref()?), joined(&token.consumer, &token.token)))
 }
 
+pub(super) type IndexEntry = fn(&Token) -> Option<Write>;
+
+/// What leads to a token: its owner, its consumer's list and its user's list.
+pub(super) const INDEXES: [IndexEntry; 3] = [
+    |token| Some(Write::Put(Key::token_owner(&token.token), token.consumer.clone())),
+    |token| Some(Write::Link(Key::tokens_of_consumer(&token.consumer), token.token.clone())),
+    |token| user_entry(token).map(|(list, entry)| Write::Link(list, entry)),
+];
+
 /// Enough of a token to find it again, for the audit log.
 fn abbreviated(token: &str) -> String {
     format!("token {}...", token.chars().take(8).collect::<String>())
@@ -84,14 +93,7 @@ impl Registry {
 
     /// Writes each token that still has the given revision, together with its owner and list entries.
     pub(super) async fn save_tokens(&self, tokens: &[(&Token, Option<Revision>)]) -> Result<Vec<bool>> {
-        let entries = tokens.iter().flat_map(|(token, _)| {
-            [
-                Write::Put(Key::token_owner(&token.token), token.consumer.clone()),
-                Write::Link(Key::tokens_of_consumer(&token.consumer), token.token.clone()),
-            ]
-            .into_iter()
-            .chain(user_entry(token).map(|(list, entry)| Write::Link(list, entry)))
-        });
+        let entries = tokens.iter().flat_map(|(token, _)| INDEXES.into_iter().filter_map(|entry_of| entry_of(token)));
         self.store.write(entries.collect(), self.deadline()).await?;
 
         let swaps = tokens.iter().map(|(token, revision)| self.swap_of(token.key(), *revision, token, None));

@@ -57,6 +57,7 @@ pub struct Document {
     pub body: Arc<str>,
 }
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum Write {
     Put(Key, String),
     Delete(Key),

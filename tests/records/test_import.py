@@ -185,3 +185,16 @@ def test_a_list_without_secrets_can_be_edited_and_imported(idle):
     edited = idle.cli("consumer", "list", "--json").stdout.replace('"default"', '"partner"')
     idle.cli("import", "-", stdin=edited)
     assert {**CONSUMER, "plan": "partner"}.items() <= exported(idle)["key"].items()
+
+
+def test_many_new_tokens_among_old_ones_are_counted_and_listed(each_store):
+    gateway, tokens = each_store.gateway(), many_tokens(2500, ["key", "other"])
+    gateway.load(OTHER, *tokens[:5])
+    tokens[0] = {**tokens[0], "secret": "changed"}
+    assert counts(gateway, *reversed(tokens)) == {"tokens added": 2495, "tokens updated": 1, "tokens unchanged": 4}
+    assert counts(gateway, *tokens) == {"tokens unchanged": 2500}
+    for flag, value in [("consumer", "other"), ("user", "u3")]:
+        listed = [token["token"] for token in gateway.cli_json("token", "list", f"--{flag}", value)]
+        assert sorted(listed) == [token["token"] for token in tokens if token[flag] == value]
+    assert gateway.call(token="t002498", token_secret="hush-2498").verdict == "200"
+    assert gateway.call(token="t000000", token_secret="changed").verdict == "200"
