@@ -6,6 +6,7 @@ use rustls::{
     ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, ServerConfig, WantsVerifier, WantsVersions,
     crypto::{CryptoProvider, aws_lc_rs},
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+    server::ProducesTickets,
     sign::CertifiedKey,
 };
 use x509_cert::der::Decode;
@@ -74,6 +75,10 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     Arc::new(roots)
 });
 
+/// Seals the tickets with which clients resume their sessions, under a key that changes every six hours. There is one for
+/// the process, so that a reload leaves the tickets valid.
+static TICKETER: LazyLock<Option<Arc<dyn ProducesTickets>>> = LazyLock::new(|| aws_lc_rs::Ticketer::new().ok());
+
 pub(super) struct ServerTls {
     pub config: Arc<ServerConfig>,
     /// When the certificate expires, in Unix time.
@@ -88,6 +93,9 @@ pub(super) fn server(node: &Node<'_>) -> Option<ServerTls> {
     let config = builder(ServerConfig::builder_with_provider).with_no_client_auth().with_single_cert(chain, key);
     let mut config = node.check(config.map_err(mismatch))?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+    if let Some(ticketer) = &*TICKETER {
+        config.ticketer = Arc::clone(ticketer);
+    }
     Some(ServerTls { config: Arc::new(config), expires })
 }
 

@@ -37,6 +37,24 @@ def test_an_http_1_client_signs_the_https_url(site, ca, version, offered):
     assert site.backend.last.headers["X-Forwarded-Proto"] == "https"
 
 
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3], ids=lambda version: version.name)
+def test_a_ticket_resumes_its_session_even_after_a_reload(site, ca, version):
+    gateway, context = site.gateway(tls=ca.issue("tls").config), ca.client_context()
+    context.maximum_version = version
+    host = f"127.0.0.1:{gateway.port}"
+
+    def visit(session=None):
+        with context.wrap_socket(client.connect(gateway.port), server_hostname="127.0.0.1", session=session) as tls:
+            tls.sendall(gateway.sign(origin=f"https://{host}").encode(host))
+            assert client.read_reply(tls).verdict == "200"
+            return tls.session, tls.session_reused
+
+    session, was_resumed = visit()
+    assert (session.has_ticket, was_resumed) == (True, False)
+    gateway.reload(oauth={"timestamp_window": "4m"})
+    assert visit(session)[1]
+
+
 def test_http_2_is_chosen_where_the_client_offers_it(site, ca):
     gateway = site.gateway(tls=ca.issue("tls").config)
     host, http = f"127.0.0.1:{gateway.port}", h2.connection.H2Connection()
