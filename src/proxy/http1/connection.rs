@@ -31,7 +31,7 @@ use crate::{
 const NAMED_LIFETIME: Duration = Duration::from_secs(15);
 /// How much is read at a time: at first, and once a reply has turned out to be long.
 const SMALL_READ: usize = 4 << 10;
-const LARGE_READ: usize = 64 << 10;
+const LARGE_READ: usize = 128 << 10;
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
     fn socket(&self) -> BorrowedFd<'_>;
