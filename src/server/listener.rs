@@ -4,14 +4,18 @@ use std::{
     fs, io,
     net::SocketAddr,
     os::{
-        fd::{AsFd, OwnedFd},
+        fd::OwnedFd,
         unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
     },
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixSocket};
+use rustix::net::SocketFlags;
+use tokio::{
+    io::Interest,
+    net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket},
+};
 
 use crate::config::{ListenAddress, Listener};
 
@@ -20,19 +24,17 @@ const BACKLOG: u32 = 4096;
 pub(super) struct BoundListener {
     /// As configured, but with the port that the system chose for port 0.
     pub settings: Arc<Listener>,
-    socket: Socket,
-}
-
-enum Socket {
-    Tcp(TcpListener),
-    Unix { listener: UnixListener, _file: SocketFile },
+    /// tokio's own listeners register each connection with their runtime, though another worker may be the one to take
+    /// it. So the listening socket, of either kind, is held as a stream, which only tells when it is readable.
+    socket: TcpStream,
+    _file: Option<SocketFile>,
 }
 
 impl BoundListener {
-    /// `all` are the configuration's listeners.
+    /// Call it inside the runtime that is to accept. `all` are the configuration's listeners.
     pub fn bind(settings: &Listener, all: &[Listener]) -> io::Result<Self> {
         let mut settings = settings.clone();
-        let socket = match &mut settings.address {
+        let (socket, file): (OwnedFd, _) = match &mut settings.address {
             ListenAddress::Tcp(address) => {
                 // `[::]` takes IPv4 as well, unless another listener is there for that.
                 let mut others = all.iter().filter_map(|other| other.address.tcp());
@@ -40,29 +42,28 @@ impl BoundListener {
                     address.is_ipv6() && others.any(|other| other.is_ipv4() && other.port() == address.port());
                 let listener = bind_tcp(*address, only_ipv6)?;
                 *address = listener.local_addr()?;
-                Socket::Tcp(listener)
+                (listener.into_std()?.into(), None)
             }
-            ListenAddress::Unix(path) => bind_unix(path)?,
+            ListenAddress::Unix(path) => {
+                let (listener, file) = bind_unix(path)?;
+                (listener.into_std()?.into(), Some(file))
+            }
         };
-        Ok(Self { settings: Arc::new(settings), socket })
+        Ok(Self { settings: Arc::new(settings), socket: TcpStream::from_std(socket.into())?, _file: file })
     }
 
     /// The connection belongs to no runtime, so that any worker can take it.
     pub async fn accept(&self) -> io::Result<OwnedFd> {
-        match &self.socket {
-            Socket::Tcp(listener) => Ok(listener.accept().await?.0.into_std()?.into()),
-            Socket::Unix { listener, .. } => Ok(listener.accept().await?.0.into_std()?.into()),
-        }
+        self.socket.async_io(Interest::READABLE, || self.accept_now()).await
+    }
+
+    fn accept_now(&self) -> io::Result<OwnedFd> {
+        Ok(rustix::net::accept_with(&self.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?)
     }
 
     /// The connections that are waiting to be accepted now.
     pub fn backlog(&self) -> impl Iterator<Item = OwnedFd> {
-        let listening = match &self.socket {
-            Socket::Tcp(listener) => listener.as_fd(),
-            Socket::Unix { listener, .. } => listener.as_fd(),
-        };
-        let accepted = std::iter::from_fn(move || rustix::net::accept(listening).ok()).take(BACKLOG as usize);
-        accepted.filter(|socket| rustix::io::ioctl_fionbio(socket, true).is_ok())
+        std::iter::from_fn(|| self.accept_now().ok()).take(BACKLOG as usize)
     }
 }
 
@@ -72,13 +73,14 @@ pub(super) fn bind_tcp(address: SocketAddr, only_ipv6: bool) -> io::Result<TcpLi
         rustix::net::sockopt::set_ipv6_v6only(&socket, true)?;
     }
     socket.set_reuseaddr(true)?;
-    // Accepted sockets inherit it. It is what ends a quiet WebSocket whose client has vanished.
+    // Accepted sockets inherit these two. Keepalive is what ends a quiet WebSocket whose client has vanished.
+    socket.set_nodelay(true)?;
     socket.set_keepalive(true)?;
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }
 
-fn bind_unix(path: &Path) -> io::Result<Socket> {
+fn bind_unix(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
     if let Ok(existing) = fs::symlink_metadata(path) {
         if !existing.file_type().is_socket() {
             return Err(io::Error::other("a file that is not a socket is in the way"));
@@ -96,7 +98,7 @@ fn bind_unix(path: &Path) -> io::Result<Socket> {
     let file = SocketFile { path: path.to_owned(), inode: fs::metadata(path)?.ino() };
     // Like a loopback port, it is open to every user. The folder's permissions can narrow that.
     fs::set_permissions(path, fs::Permissions::from_mode(0o666))?;
-    Ok(Socket::Unix { listener: socket.listen(BACKLOG)?, _file: file })
+    Ok((socket.listen(BACKLOG)?, file))
 }
 
 /// Removes a socket's file when it is dropped, unless another process has put its own there.
@@ -111,4 +113,12 @@ impl Drop for SocketFile {
             let _ = fs::remove_file(&self.path);
         }
     }
+}
+
+#[tokio::test]
+async fn an_accepted_connection_sends_without_delay() -> io::Result<()> {
+    let listener = bind_tcp(SocketAddr::from(([127, 0, 0, 1], 0)), false)?;
+    let _client = TcpStream::connect(listener.local_addr()?).await?;
+    assert!(listener.accept().await?.0.nodelay()?);
+    Ok(())
 }

@@ -1,7 +1,7 @@
 //! The one place that wires the gateway up: store, listeners, workers, reload and drain.
 //!
 //! Each worker is a thread with a single-threaded runtime and its own connections to the store and
-//! the backends. The main thread accepts, and serves the admin listener.
+//! the backends. The first one also accepts for all. The main thread serves the admin listener.
 //!
 //! From the socket inwards: `accept` hands a connection to a `worker`, `connection` speaks HTTP on it, and `exchange`
 //! takes each request from its head to its reply.
@@ -39,6 +39,7 @@ use shared::Shared;
 use snapshot::Snapshot;
 use tokio::{
     net::TcpListener,
+    runtime::Handle,
     signal::unix::{SignalKind, signal},
     sync::watch,
     time::{sleep, timeout},
@@ -78,7 +79,12 @@ pub async fn run(source: Source, listening: impl FnOnce(&Config, Addresses)) -> 
     let metrics = Arc::new(Metrics::new()?);
     let _logs = Logs::start(config.log, metrics.log_lines_dropped.clone())?;
     let (shared, admin) = assemble(&config, metrics).await?;
-    let listeners = bind_listeners(&config)?;
+    let workers = (0..config.workers)
+        .map(|index| Worker::start(index, &shared, &admin.store))
+        .collect::<anyhow::Result<Vec<_>>>()?;
+    // With one worker, as in a sidecar, a new connection then wakes no other thread.
+    let acceptor = workers.first().context("there is no worker")?.runtime.clone();
+    let listeners = bind_listeners(&config, &acceptor)?;
     let bound: Vec<_> = listeners.iter().map(|listener| listener.settings.address.clone()).collect();
     let admin_listener = bind_admin(&config.admin)?;
     let addresses = Addresses {
@@ -86,10 +92,7 @@ pub async fn run(source: Source, listening: impl FnOnce(&Config, Addresses)) -> 
         admin: admin_listener.as_ref().map(TcpListener::local_addr).transpose()?,
     };
 
-    let workers = (0..config.workers)
-        .map(|index| Worker::start(index, &shared, &admin.store))
-        .collect::<anyhow::Result<Vec<_>>>()?;
-    let accepting = tokio::spawn(accept::run(listeners, workers, Arc::clone(&shared)));
+    let accepting = acceptor.spawn(accept::run(listeners, workers, Arc::clone(&shared)));
     if let Some(listener) = admin_listener {
         tokio::spawn(serve_router(listener, admin::router(Arc::clone(&admin))));
     }
@@ -158,7 +161,8 @@ async fn assemble(config: &Arc<Config>, metrics: Arc<Metrics>) -> anyhow::Result
     Ok((Arc::new(shared), admin))
 }
 
-fn bind_listeners(config: &Config) -> anyhow::Result<Vec<BoundListener>> {
+fn bind_listeners(config: &Config, acceptor: &Handle) -> anyhow::Result<Vec<BoundListener>> {
+    let _inside = acceptor.enter();
     let mut bound = Vec::new();
     for listener in &config.listeners {
         let context = || format!("cannot listen on {}", listener.address);

@@ -3,7 +3,8 @@
 use std::{io, os::fd::OwnedFd, sync::Arc, time::Duration};
 
 use tokio::{
-    sync::{Notify, mpsc},
+    runtime::Handle,
+    sync::Notify,
     time::{Instant, MissedTickBehavior},
 };
 
@@ -19,31 +20,32 @@ use crate::{config::Listener, gate::Peer, limits::Throttle, store::Store};
 /// request's, so that setting one never has to wake the runtime with a system call.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A connection on its way from the accepting thread to a worker.
+/// A connection on its way from the listener to a worker.
 struct Accepted {
     socket: OwnedFd,
     listener: Arc<Listener>,
     slot: ConnectionSlot,
 }
 
-/// The accepting thread's handle on a worker.
+/// The handle through which a worker is given its connections.
 pub(super) struct Worker {
     state: Arc<WorkerState>,
-    accepted: mpsc::UnboundedSender<Accepted>,
+    pub runtime: Handle,
+    connections: Arc<ConnectionTable>,
     shed: Arc<Notify>,
 }
 
 impl Worker {
     pub fn start(index: usize, shared: &Arc<Shared>, store: &Arc<dyn Store>) -> anyhow::Result<Self> {
-        let (sender, receiver) = mpsc::unbounded_channel();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(16).build()?;
         let worker = Self {
             state: WorkerState::new(index, shared, store.new_handle()?),
-            accepted: sender,
+            runtime: runtime.handle().clone(),
+            connections: ConnectionTable::new(),
             shed: Arc::default(),
         };
 
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(16).build()?;
-        let work = run(Arc::clone(&worker.state), receiver, Arc::clone(&worker.shed));
+        let work = run(Arc::clone(&worker.state), Arc::clone(&worker.connections), Arc::clone(&worker.shed));
         std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || runtime.block_on(work))?;
         Ok(worker)
     }
@@ -54,7 +56,8 @@ impl Worker {
 
     pub fn serve(&self, socket: OwnedFd, listener: &Arc<Listener>) {
         let slot = ConnectionSlot::new(&self.state);
-        let _ = self.accepted.send(Accepted { socket, listener: Arc::clone(listener), slot });
+        let accepted = Accepted { socket, listener: Arc::clone(listener), slot };
+        self.runtime.spawn(serve_connection(accepted, Arc::clone(&self.connections)));
     }
 
     /// Asks the worker to close some of its waiting connections.
@@ -64,15 +67,11 @@ impl Worker {
 }
 
 /// Runs until the process ends.
-async fn run(worker: Arc<WorkerState>, mut accepted: mpsc::UnboundedReceiver<Accepted>, shed: Arc<Notify>) {
-    let connections = ConnectionTable::new();
+async fn run(worker: Arc<WorkerState>, connections: Arc<ConnectionTable>, shed: Arc<Notify>) {
     let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
     sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         tokio::select! {
-            Some(accepted) = accepted.recv() => {
-                tokio::spawn(serve_connection(accepted, Arc::clone(&connections)));
-            }
             () = shed.notified() => worker.shared.metrics().connections_shed.inc_by(connections.shed()),
             _ = sweeps.tick() => {
                 let snapshot = worker.shared.snapshot.load();

@@ -2,11 +2,12 @@
 
 import json
 import subprocess
+import threading
 import time
 
 import pytest
 
-from support.client import FORM, Request, connect, receive_until
+from support.client import FORM, Request, connect, receive_all, receive_until
 from support.frames import over_http2
 from support.processes import wait_for
 
@@ -125,3 +126,24 @@ def test_a_clients_text_stays_text_on_the_page(site):
     page = gateway.call("GET", "/?scope=%3Cscript%3E", signature_type="QUERY", headers={"Accept": BROWSER})
     assert page.status == 403
     assert b"&#60;script&#62;" in page.body
+
+
+@pytest.mark.parametrize("stray", [b"", b"\r\n"])
+@pytest.mark.parametrize("ending", [b"HTTP/1.0", b"HTTP/1.1\r\nConnection: close"])
+def test_the_last_reply_of_a_connection_is_whole_even_after_stray_bytes(site, ending, stray):
+    body, may_answer = b"x" * 500_000, threading.Event()
+
+    def respond(handler, _):
+        may_answer.wait(20)
+        handler.reply(200, body)
+
+    site.backend.respond = respond
+    gateway = open_gateway(site, site.backend)
+    with connect(gateway.port) as connection:
+        connection.sendall(b"GET / " + ending + b"\r\nHost: h\r\n\r\n")
+        wait_for(lambda: site.backend.requests, "the request")
+        connection.sendall(stray)
+        may_answer.set()
+        # Closing with the stray bytes unread would reset the connection, and drop what the client has yet to read.
+        time.sleep(0.1)
+        assert receive_all(connection).endswith(b"\r\n\r\n" + body)

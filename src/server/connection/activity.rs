@@ -39,6 +39,8 @@ pub struct Activity {
     awaits_head: Flag,
     /// The connection carries the frames of HTTP/2 or WebSocket, and not HTTP/1. Some frames are no request, such as pings.
     framed: Flag,
+    /// The client has said that it will send nothing after its latest request's head.
+    has_sent_all: Flag,
     /// When a head began, or a request began or ended.
     last_change: Moment,
     /// When the client last accepted any bytes.
@@ -78,6 +80,14 @@ impl Activity {
 
     pub fn set_framed(&self) {
         self.framed.set(true);
+    }
+
+    pub(super) fn set_has_sent_all(&self, has_sent_all: bool) {
+        self.has_sent_all.set(has_sent_all);
+    }
+
+    pub(super) fn has_sent_all(&self) -> bool {
+        self.has_sent_all.get() && !self.is_framed()
     }
 
     pub fn set_response_blocked(&self, blocked: bool) {

@@ -4,7 +4,7 @@ use std::{convert::Infallible, error::Error, future::poll_fn, io, pin::Pin, sync
 
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
-use http::{Request, Response};
+use http::{Method, Request, Response, Version, header};
 use http_body::Body;
 use hyper::{
     body::Incoming,
@@ -94,6 +94,7 @@ where
     let service = service_fn({
         let scanner = Arc::clone(&scanner);
         move |mut request| {
+            activity.set_has_sent_all(is_last_and_whole(&request));
             let head = scanner.lock().take_head(&mut request);
             handle(request, head)
         }
@@ -105,6 +106,16 @@ where
         Some(Unparsed { head: scanner.lock().take_raw_head(), error })
     };
     ended.map(unparsed).boxed()
+}
+
+/// Whether the request has no body, and is to be the last on its connection.
+fn is_last_and_whole(request: &Request<Incoming>) -> bool {
+    let is_last = match request.headers().get(header::CONNECTION) {
+        Some(value) => value.as_bytes().eq_ignore_ascii_case(b"close"),
+        None => request.version() == Version::HTTP_10,
+    };
+    // An old client may send the body of a POST without announcing it.
+    is_last && request.method() == Method::GET && request.body().is_end_stream()
 }
 
 pub(super) fn http1_settings(max_head: usize) -> http1::Builder {

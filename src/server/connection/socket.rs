@@ -97,8 +97,12 @@ impl AsyncWrite for Socket {
     /// RFC 9112 §9.6: a socket that is closed with bytes unread resets the connection, and a client
     /// that is still sending a body that we refused would see the reset instead of the refusal.
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { stream, lingering, .. } = self.get_mut();
+        let Self { stream, lingering, activity } = self.get_mut();
         if lingering.is_none() {
+            // As in nginx, there is no lingering where nothing more is expected, and nothing more has come.
+            if activity.has_sent_all() && stream.readiness().now_or_never().is_none() {
+                return Poll::Ready(Ok(()));
+            }
             ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
         }
         let Lingering { quiet, give_up } = lingering.get_or_insert_with(|| Lingering {

@@ -35,11 +35,7 @@ impl Stream {
     /// `socket` was accepted on `address`, and does not block.
     pub fn new(socket: OwnedFd, address: &ListenAddress) -> io::Result<Self> {
         match address {
-            ListenAddress::Tcp(_) => {
-                let stream = TcpStream::from_std(socket.into())?;
-                stream.set_nodelay(true)?;
-                Ok(Self::Tcp(stream))
-            }
+            ListenAddress::Tcp(_) => TcpStream::from_std(socket.into()).map(Self::Tcp),
             ListenAddress::Unix(_) => UnixStream::from_std(socket.into()).map(Self::Unix),
         }
     }
