@@ -294,11 +294,10 @@ impl<'a> Import<'a> {
         let mut added = 0;
         loop {
             let page = self.next_page(Kind::Token, &mut rows)?;
-            let fields: Vec<_> = page.iter().map(|row| &row.record.fields).collect();
-            tokens.extend(self.registry.new_tokens(&fields, self.rules).await.map_err(partly_written)?);
+            // A row that is no whole token, or whose name is taken, is left to be merged.
+            tokens.extend(page.iter().filter_map(|row| self.rules.merge_token(None, &row.record.fields).ok()));
             if page.is_empty() || tokens.len() >= SORTED_AT_ONCE {
-                added += self.registry.add_tokens(&mut tokens).await.map_err(partly_written)?;
-                tokens.clear();
+                added += self.registry.add_tokens(std::mem::take(&mut tokens)).await.map_err(partly_written)?;
             }
             if page.is_empty() {
                 return Ok(added);

@@ -86,7 +86,7 @@ pub struct MergeRules<'a> {
 }
 
 impl MergeRules<'_> {
-    pub(super) fn merge_token(self, old: Option<&Token>, row: &Fields) -> std::result::Result<Token, Invalid> {
+    pub fn merge_token(self, old: Option<&Token>, row: &Fields) -> std::result::Result<Token, Invalid> {
         let new = Token::merged_allowing_no_user(old, row)?;
         let keeps_stored_user = old.is_some() && !row.contains_key("user");
         if new.user.is_none() && !self.allow_no_user && !keeps_stored_user {

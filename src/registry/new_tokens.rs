@@ -4,8 +4,8 @@
 //! the embedded store's file that no other entry of its transaction does, and the file is written many times over.
 
 use super::{
-    Fields, Kind, MergeRules, PAGE, Registry, Result, Token,
-    tokens::{INDEXES, IndexEntry},
+    PAGE, Registry, Result, Token,
+    tokens::{LISTS, ListEntry, name_reservation},
 };
 use crate::store::Write;
 
@@ -13,19 +13,13 @@ use crate::store::Write;
 const WRITES_AT_ONCE: usize = 10 * PAGE;
 
 impl Registry {
-    /// The tokens that the rows would add. A row that is bad, or whose token exists, gives none.
-    pub async fn new_tokens(&self, rows: &[&Fields], rules: MergeRules<'_>) -> Result<Vec<Token>> {
-        let names: Vec<_> = rows.iter().map(|row| Kind::Token.id(row)).collect();
-        let stored = self.tokens_by_name(&names.iter().map(String::as_str).collect::<Vec<_>>()).await?;
-        let new_rows = rows.iter().zip(stored).filter(|(_, stored)| stored.is_none());
-        Ok(new_rows.filter_map(|(row, _)| rules.merge_token(None, row).ok()).collect())
-    }
-
-    /// Returns how many it added. One that another writer has added meanwhile stays as that one wrote it.
-    pub async fn add_tokens(&self, tokens: &mut [Token]) -> Result<u64> {
+    /// Adds those of the tokens whose names are free, and returns how many that is. It does not check that their
+    /// consumers exist.
+    pub async fn add_tokens(&self, mut tokens: Vec<Token>) -> Result<u64> {
         self.write_format_marker().await?;
-        for entry_of in INDEXES {
-            self.write_index(tokens, entry_of).await?;
+        self.reserve_names(&mut tokens).await?;
+        for entry_of in LISTS {
+            self.write_list(&tokens, entry_of).await?;
         }
 
         tokens.sort_unstable_by(|one, other| (&one.consumer, &one.token).cmp(&(&other.consumer, &other.token)));
@@ -38,7 +32,19 @@ impl Registry {
         Ok(added)
     }
 
-    async fn write_index(&self, tokens: &[Token], entry_of: IndexEntry) -> Result<()> {
+    /// Keeps only the tokens whose names had no owner.
+    async fn reserve_names(&self, tokens: &mut Vec<Token>) -> Result<()> {
+        tokens.sort_unstable_by(|one, other| one.token.cmp(&other.token));
+        let mut were_free = Vec::with_capacity(tokens.len());
+        for tokens in tokens.chunks(WRITES_AT_ONCE) {
+            were_free.extend(self.store.swap(tokens.iter().map(name_reservation).collect(), self.deadline()).await?);
+        }
+        let mut were_free = were_free.into_iter();
+        tokens.retain(|_| were_free.next() == Some(true));
+        Ok(())
+    }
+
+    async fn write_list(&self, tokens: &[Token], entry_of: ListEntry) -> Result<()> {
         let mut entries: Vec<Write> = tokens.iter().filter_map(entry_of).collect();
         entries.sort_unstable();
         let mut entries = entries.into_iter();
@@ -47,4 +53,19 @@ impl Registry {
         }
         Ok(())
     }
+}
+
+#[tokio::test]
+async fn a_name_that_another_consumer_has_taken_meanwhile_stays_its_own() -> Result<()> {
+    let fixture = crate::store::contract::fixture::Fixture::embedded().await;
+    let timeout = std::time::Duration::from_secs(20);
+    let registry = Registry::new(fixture.store.clone(), super::Codec::new(&[]), timeout, "test");
+    let token =
+        |name: &str, consumer: &str| Token { token: name.into(), consumer: consumer.into(), ..Token::default() };
+
+    assert_eq!(registry.add_tokens(vec![token("b", "first")]).await?, 1);
+    assert_eq!(registry.add_tokens(["c", "b", "a"].map(|name| token(name, "second")).into()).await?, 2);
+    assert_eq!(registry.token("b").await?.consumer, "first");
+    assert!(registry.read::<Token>(&token("b", "second").key()).await?.is_none());
+    Ok(())
 }

@@ -27,14 +27,18 @@ fn user_entry(token: &Token) -> Option<(Key, String)> {
     Some((Key::tokens_of_user(token.user.as_ref()?), joined(&token.consumer, &token.token)))
 }
 
-pub(super) type IndexEntry = fn(&Token) -> Option<Write>;
+pub(super) type ListEntry = fn(&Token) -> Option<Write>;
 
-/// What leads to a token: its owner, its consumer's list and its user's list.
-pub(super) const INDEXES: [IndexEntry; 3] = [
-    |token| Some(Write::Put(Key::token_owner(&token.token), token.consumer.clone())),
+/// A token is in its consumer's list and in its user's.
+pub(super) const LISTS: [ListEntry; 2] = [
     |token| Some(Write::Link(Key::tokens_of_consumer(&token.consumer), token.token.clone())),
     |token| user_entry(token).map(|(list, entry)| Write::Link(list, entry)),
 ];
+
+/// Makes the token's consumer the owner of its name, unless the name has one.
+pub(super) fn name_reservation(token: &Token) -> Swap {
+    Swap { key: Key::token_owner(&token.token), expected: None, body: Some(token.consumer.clone()), expires: None }
+}
 
 /// Enough of a token to find it again, for the audit log.
 fn abbreviated(token: &str) -> String {
@@ -83,17 +87,18 @@ impl Registry {
     /// Records the token's consumer as the owner of its name, and returns false if another consumer owns the
     /// name. Two consumers that are given the same token at the same time therefore cannot both have it.
     async fn reserve_token_name(&self, token: &Token) -> Result<bool> {
-        let owner = Key::token_owner(&token.token);
-        let reserve = Swap { key: owner.clone(), expected: None, body: Some(token.consumer.clone()), expires: None };
-        if self.store.swap(vec![reserve], self.deadline()).await? == [true] {
+        if self.store.swap(vec![name_reservation(token)], self.deadline()).await? == [true] {
             return Ok(true);
         }
-        Ok(self.body(owner).await?.as_deref() == Some(&token.consumer))
+        Ok(self.body(Key::token_owner(&token.token)).await?.as_deref() == Some(&token.consumer))
     }
 
     /// Writes each token that still has the given revision, together with its owner and list entries.
     pub(super) async fn save_tokens(&self, tokens: &[(&Token, Option<Revision>)]) -> Result<Vec<bool>> {
-        let entries = tokens.iter().flat_map(|(token, _)| INDEXES.into_iter().filter_map(|entry_of| entry_of(token)));
+        let entries = tokens.iter().flat_map(|(token, _)| {
+            let owner = Write::Put(Key::token_owner(&token.token), token.consumer.clone());
+            [owner].into_iter().chain(LISTS.into_iter().filter_map(|entry_of| entry_of(token)))
+        });
         self.store.write(entries.collect(), self.deadline()).await?;
 
         let swaps = tokens.iter().map(|(token, revision)| self.swap_of(token.key(), *revision, token, None));
