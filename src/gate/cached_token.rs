@@ -12,7 +12,7 @@ pub struct CachedToken {
     pub version: Arc<RecordVersion>,
     /// The user, the scopes and the secret, joined. Apart they would take twice the memory.
     text: Box<str>,
-    /// In microseconds since 1970. A token that is revoked has none.
+    /// In microseconds since 1970. None means revoked, and a token that never expires has the largest.
     active_until: Option<NonZeroU64>,
 }
 

@@ -105,6 +105,7 @@ impl<'a> Admission<'a> {
         let requests: Vec<&AdmitRequest> = order.iter().map(|&(_, index): &(_, usize)| &batch[index]).collect();
 
         let Decided { verdicts: in_order, written } = self.decide_in_order(&requests).await;
+        // Each of these is overwritten.
         let mut verdicts = vec![Ok(Verdict::Stale); batch.len()];
         for ((_, index), verdict) in order.into_iter().zip(in_order) {
             verdicts[index] = verdict;
@@ -150,6 +151,7 @@ impl<'a> Admission<'a> {
                     };
                 }
             }
+            // The connection was lost, or there was none.
             Ok(None) => {}
             Err(error) => return Decided::failed(error, requests.len()),
         }

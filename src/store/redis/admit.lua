@@ -161,14 +161,8 @@ for at = 1, #runs, 6 do
   first = last + 1
 end
 
--- The keys that never expire will be written in one call.
-local lasting, count = { KEYS[WINDOWS], windows }, 2
+-- The reply's parts are put around the buckets in `stored`, so that Lua makes and hashes only one long string.
 for index = 1, last_route do
-  if index <= last_bucket and buckets[index] ~= stored[index] then
-    lasting[count + 1] = KEYS[index]
-    lasting[count + 2] = buckets[index]
-    count = count + 2
-  end
   stored[index] = stored[index] or rep('\0', BUCKET_BYTES)
 end
 stored[0] = reply .. string.char(unpack(letters))
@@ -187,10 +181,20 @@ for index, set in ipairs(sets) do
     if set.may_be_new then
       call('EXPIREAT', KEYS[RECEIPT + index], string.format('%d', set.timestamp + set.window + 2))
     end
+    -- If an earlier set has made this timestamp count as forgotten, it is refused from now on, and needs no entry.
     windows = windows_with(windows, set.timestamp, set.window, second) or windows
   end
 end
-lasting[2] = windows
+
+-- The keys that never expire are written in one call.
+local lasting, count = { KEYS[WINDOWS], windows }, 2
+for index = 1, last_bucket do
+  if buckets[index] and buckets[index] ~= stored[index] then
+    lasting[count + 1] = KEYS[index]
+    lasting[count + 2] = buckets[index]
+    count = count + 2
+  end
+end
 call('MSET', unpack(lasting))
 
 -- The buckets of users and routes are many, so each expires once it limits nothing.

@@ -22,9 +22,9 @@ local now = second * 1000000 + time[2]
 local stored = call('MGET', unpack(KEYS, 1, WINDOWS))
 local seen = call('HMGET', NONCES, field)[1]
 
-local buckets = ''
+local before = ''
 for index = 1, last_bucket do
-  buckets = buckets .. (stored[index] or string.rep('\0', BUCKET_BYTES))
+  before = before .. (stored[index] or string.rep('\0', BUCKET_BYTES))
 end
 local reply = struct.pack('<d', now)
 
@@ -35,7 +35,7 @@ local is_replay = seen and string.find(seen, string.sub(entry, 9), 1, true)
 if is_replay and string.find(seen, entry, 1, true) then
   -- WAIT covers only what its own connection has written, and this is a new one.
   call('HSET', NONCES, field, seen)
-  return reply .. 'b' .. buckets
+  return reply .. 'b' .. before
 end
 
 -- The gateway has answered 503 by now, and a refused request must spend nothing.
@@ -46,23 +46,24 @@ end
 -- A document begins with its revision.
 for record = last_bucket + 1, WINDOWS - 1 do
   if string.sub(stored[record] or '', 1, 16) ~= string.sub(terms, at, at + 15) then
-    return reply .. 's' .. buckets
+    return reply .. 's' .. before
   end
   at = at + 16
 end
 
 local windows = windows_with(stored[WINDOWS] or '', timestamp, window, second)
 if not windows then
-  return reply .. 'o' .. buckets
+  return reply .. 'o' .. before
 elseif is_replay then
-  return reply .. 'r' .. buckets
+  return reply .. 'r' .. before
 end
 
+-- Each bucket in `stored` is replaced by what is to be written.
 for index = 1, last_bucket do
   local limits_at = at + (index - 1) * LIMITS_BYTES
   local charged, bucket = spend(stored[index], epoch, now, 1, cost, enforce == 1, parse(LIMITS, terms, limits_at))
   if charged == 0 then
-    return reply .. 'l' .. buckets
+    return reply .. 'l' .. before
   end
   stored[index] = bucket
 end
@@ -82,4 +83,4 @@ for index = 2, last_bucket do
   local limits_at = at + (index - 1) * LIMITS_BYTES
   call('SET', KEYS[index], stored[index], 'EXAT', expiry(stored[index], now, parse(LIMITS, terms, limits_at)))
 end
-return reply .. 'a' .. buckets
+return reply .. 'a' .. before

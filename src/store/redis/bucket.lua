@@ -64,7 +64,7 @@ local function spend(bytes, epoch, now, count, cost, enforce,
 
   -- room
   local units = count * cost
-  local in_rate = per_hour > 0 and (capacity - debt) / UNIT or units
+  local in_rate = per_hour > 0 and (capacity - debt) / UNIT or math.huge
   local room = math.min(in_rate, minute_quota - minute, hour_quota - hour, day_quota - day, month_quota - month)
   if units > room and units > 0 and enforce then
     count = room > 0 and math.floor(math.floor(room) / cost) or 0

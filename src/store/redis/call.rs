@@ -102,8 +102,7 @@ pub(super) fn verdict(
         b's' => Ok(Verdict::Stale),
         b'o' => Ok(Verdict::TooOld),
         b'r' => Ok(Verdict::Replay),
-        // The buckets hold its charge already.
-        b'b' => Ok(AdmitRequest { cost: 0, ..request.clone() }.apply_limits(buckets, calendar)),
+        b'b' => Ok(admitted_before(request, buckets, calendar)),
         b'a' => match request.apply_limits(buckets, calendar) {
             verdict @ Verdict::Admitted { .. } => Ok(verdict),
             _ => Err(unexpected_reply()),
@@ -120,5 +119,17 @@ pub(super) fn verdict(
             }
         }
         _ => Err(unexpected_reply()),
+    }
+}
+
+/// The buckets hold the request's charge already, and perhaps those of later requests.
+fn admitted_before(request: &AdmitRequest, mut buckets: Buckets<'_>, calendar: &Calendar) -> Verdict {
+    for bucket in [Some(&mut buckets.consumer), buckets.user.as_mut(), buckets.route.as_mut()].into_iter().flatten() {
+        bucket.refund(request.cost);
+    }
+    let unenforced = AdmitRequest { enforce: false, ..request.clone() };
+    match unenforced.apply_limits(buckets, calendar) {
+        Verdict::Admitted { limit_status, .. } if request.enforce => Verdict::Admitted { limit_status, exceeded: None },
+        verdict => verdict,
     }
 }

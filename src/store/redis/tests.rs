@@ -181,5 +181,10 @@ async fn a_repeated_call_gets_its_answer_again_and_is_charged_once() {
         assert!(decide(&mut redis, &requests, now, 78, true).iter().all(|verdict| *verdict == Verdict::Replay));
         assert_eq!(decide(&mut redis, &requests[..1], now, 79, true), [Verdict::Replay]);
         assert_eq!(decide(&mut redis, &[requests[0]; 2], now, 80, true), [Verdict::Replay; 2]);
+
+        let unenforced = AdmitRequest { enforce: false, nonce: nonce(9, now), ..requests[0].clone() };
+        let first = decide(&mut redis, &[&unenforced], now, 81, false);
+        assert!(matches!(first[..], [Verdict::Admitted { exceeded: Some(_), .. }]), "{first:?}");
+        assert_eq!(decide(&mut redis, &[&unenforced], now, 81, true), first);
     }
 }
