@@ -128,9 +128,9 @@ def test_a_clients_text_stays_text_on_the_page(site):
     assert b"&#60;script&#62;" in page.body
 
 
-@pytest.mark.parametrize("stray", [b"", b"\r\n"])
+@pytest.mark.parametrize("when", ["before", "after"])
 @pytest.mark.parametrize("ending", [b"HTTP/1.0", b"HTTP/1.1\r\nConnection: close"])
-def test_the_last_reply_of_a_connection_is_whole_even_after_stray_bytes(site, ending, stray):
+def test_the_last_reply_of_a_connection_is_whole_even_after_stray_bytes(site, ending, when):
     body, may_answer = b"x" * 500_000, threading.Event()
 
     def respond(handler, _):
@@ -142,8 +142,10 @@ def test_the_last_reply_of_a_connection_is_whole_even_after_stray_bytes(site, en
     with connect(gateway.port) as connection:
         connection.sendall(b"GET / " + ending + b"\r\nHost: h\r\n\r\n")
         wait_for(lambda: site.backend.requests, "the request")
-        connection.sendall(stray)
+        # Stray bytes at a closed socket reset the connection, which drops what the client has yet to read.
+        connection.sendall(b"\r\n" if when == "before" else b"")
         may_answer.set()
-        # Closing with the stray bytes unread would reset the connection, and drop what the client has yet to read.
-        time.sleep(0.1)
+        time.sleep(0.05)
+        connection.sendall(b"\r\n" if when == "after" else b"")
+        time.sleep(0.05)
         assert receive_all(connection).endswith(b"\r\n\r\n" + body)

@@ -40,7 +40,7 @@ pub struct Activity {
     /// The connection carries the frames of HTTP/2 or WebSocket, and not HTTP/1. Some frames are no request, such as pings.
     framed: Flag,
     /// The client has said that it will send nothing after its latest request's head.
-    has_sent_all: Flag,
+    expects_no_more: Flag,
     /// When a head began, or a request began or ended.
     last_change: Moment,
     /// When the client last accepted any bytes.
@@ -82,12 +82,12 @@ impl Activity {
         self.framed.set(true);
     }
 
-    pub(super) fn set_has_sent_all(&self, has_sent_all: bool) {
-        self.has_sent_all.set(has_sent_all);
+    pub(super) fn set_expects_no_more(&self, expects_no_more: bool) {
+        self.expects_no_more.set(expects_no_more);
     }
 
-    pub(super) fn has_sent_all(&self) -> bool {
-        self.has_sent_all.get() && !self.is_framed()
+    pub(super) fn expects_no_more(&self) -> bool {
+        self.expects_no_more.get() && !self.is_framed()
     }
 
     pub fn set_response_blocked(&self, blocked: bool) {

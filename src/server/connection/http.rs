@@ -94,7 +94,7 @@ where
     let service = service_fn({
         let scanner = Arc::clone(&scanner);
         move |mut request| {
-            activity.set_has_sent_all(is_last_and_whole(&request));
+            activity.set_expects_no_more(is_last_and_whole(&request));
             let head = scanner.lock().take_head(&mut request);
             handle(request, head)
         }

@@ -22,10 +22,13 @@ const SMALL_WRITE: usize = 2 << 10;
 /// After the gateway has shut down its side: how long the client may be quiet, and how long it may go on sending.
 const LINGER_QUIET: Duration = Duration::from_millis(250);
 const LINGER_MAX: Duration = Duration::from_secs(5);
+/// This much goes out at once. More may still be in the kernel's queue at the close, where a reset would discard it.
+const SENT_AT_ONCE: usize = 12 << 10;
 
 pub(super) struct Socket {
     stream: Stream,
     activity: Arc<Activity>,
+    bytes_written: usize,
     lingering: Option<Lingering>,
 }
 
@@ -38,7 +41,19 @@ struct Lingering {
 
 impl Socket {
     pub fn new(stream: Stream, activity: Arc<Activity>) -> Self {
-        Self { stream, activity, lingering: None }
+        Self { stream, activity, bytes_written: 0, lingering: None }
+    }
+
+    fn note_write(&mut self, bytes: usize) {
+        self.bytes_written = self.bytes_written.saturating_add(bytes);
+        self.activity.note_write();
+    }
+
+    /// Where nothing more is expected from the client, nothing more has come, and the reply has left.
+    fn can_close_at_once(&self) -> bool {
+        self.activity.expects_no_more()
+            && self.bytes_written <= SENT_AT_ONCE
+            && self.stream.readiness().now_or_never().is_none()
     }
 }
 
@@ -58,7 +73,7 @@ impl AsyncRead for Socket {
 
 impl AsyncWrite for Socket {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes).map(|written| written.inspect(|_| self.activity.note_write()))
+        Pin::new(&mut self.stream).poll_write(cx, bytes).map(|written| written.inspect(|bytes| self.note_write(*bytes)))
     }
 
     fn poll_write_vectored(
@@ -71,7 +86,7 @@ impl AsyncWrite for Socket {
         for slice in slices {
             if slice.len() > joined.remaining() {
                 let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, slices));
-                return Poll::Ready(written.inspect(|_| self.activity.note_write()));
+                return Poll::Ready(written.inspect(|bytes| self.note_write(*bytes)));
             }
             joined.put_slice(slice);
         }
@@ -97,12 +112,11 @@ impl AsyncWrite for Socket {
     /// RFC 9112 §9.6: a socket that is closed with bytes unread resets the connection, and a client
     /// that is still sending a body that we refused would see the reset instead of the refusal.
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { stream, lingering, activity } = self.get_mut();
+        if self.lingering.is_none() && self.can_close_at_once() {
+            return Poll::Ready(Ok(()));
+        }
+        let Self { stream, lingering, .. } = self.get_mut();
         if lingering.is_none() {
-            // As in nginx, there is no lingering where nothing more is expected, and nothing more has come.
-            if activity.has_sent_all() && stream.readiness().now_or_never().is_none() {
-                return Poll::Ready(Ok(()));
-            }
             ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
         }
         let Lingering { quiet, give_up } = lingering.get_or_insert_with(|| Lingering {
