@@ -74,6 +74,7 @@ def summary(results: Results) -> str:
     for title, workload, contender in (
         ("one consumer", "hot", REDIS),
         ("10,000 consumers", "many", REDIS),
+        ("one connection", "lone", REDIS),
         ("10,000 consumers on a Cluster", "many", CLUSTER),
     ):
         if size := results.get((workload, contender), Result()).nonce_bytes:
