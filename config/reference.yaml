@@ -5,6 +5,8 @@ listen:                                  # the default is the first alone
   - address: unix:/run/valetgate/api.sock  # e.g.
     tls: false                           # e.g.
     proxy_protocol: false
+  - address: 127.0.0.1:9091              # e.g.
+    forward_auth: nginx                  # e.g.
 public_url: [https://api.example.com]    # e.g.
 trusted_proxies: [10.0.0.0/8, "::1"]     # e.g.
 tls:                                     # e.g.

@@ -7,6 +7,7 @@ use std::{
 };
 
 use super::{
+    forward_auth::Ingress,
     reader::{Node, Section},
     values,
 };
@@ -17,6 +18,8 @@ pub struct Listener {
     /// None: TLS if the configuration has a `tls` section.
     pub tls: Option<bool>,
     pub proxy_protocol: bool,
+    /// Given where the listener only decides.
+    pub forward_auth: Option<Ingress>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -55,7 +58,7 @@ impl fmt::Display for ListenAddress {
 
 impl From<ListenAddress> for Listener {
     fn from(address: ListenAddress) -> Self {
-        Self { address, tls: None, proxy_protocol: false }
+        Self { address, tls: None, proxy_protocol: false, forward_auth: None }
     }
 }
 
@@ -82,16 +85,24 @@ impl Listener {
             return address(node).map(Self::from);
         }
 
-        let section = node.section(&["address", "tls", "proxy_protocol"]);
+        let section = node.section(&["address", "tls", "proxy_protocol", "forward_auth"]);
         let tls = section.flag("tls");
         if tls == Some(true) && root.get("tls").is_none() {
             section.get("tls")?.reject("this needs a certificate: add a top-level `tls` with `cert` and `key`");
         }
         let proxy_protocol = section.flag("proxy_protocol").unwrap_or(false);
-        if proxy_protocol && root.get("trusted_proxies").is_none_or(|proxies| proxies.items().is_empty()) {
+        let trusts_nobody = root.get("trusted_proxies").is_none_or(|proxies| proxies.items().is_empty());
+        if proxy_protocol && trusts_nobody {
             let cause = "the PROXY protocol is accepted only from `trusted_proxies`, and there are none";
             section.get("proxy_protocol")?.reject(cause);
         }
-        Some(Self { address: address(section.require("address")?)?, tls, proxy_protocol })
+        let forward_auth = Ingress::read(&section);
+        if forward_auth.is_some() && trusts_nobody {
+            section.get("forward_auth")?.reject("only `trusted_proxies` may ask, and there are none");
+        } else if forward_auth.is_some() && proxy_protocol {
+            let cause = "a check names its client in X-Forwarded-For, so this cannot go with `proxy_protocol`";
+            section.get("forward_auth")?.reject(cause);
+        }
+        Some(Self { address: address(section.require("address")?)?, tls, proxy_protocol, forward_auth })
     }
 }

@@ -3,6 +3,7 @@
 mod admin;
 mod dance;
 mod dance_paths;
+mod forward_auth;
 mod header_rules;
 mod identity_headers;
 mod limits;
@@ -34,6 +35,7 @@ use std::{
 pub use admin::{AdminConfig, Role};
 pub use dance::{DanceConfig, Field, UserLookup};
 pub use dance_paths::{Endpoint, EndpointPath};
+pub use forward_auth::Ingress;
 pub use header_rules::HeaderRules;
 pub use identity_headers::IdentityHeaders;
 use ipnet::IpNet;
@@ -92,12 +94,17 @@ impl Config {
     /// What is valid, but can hardly be meant.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let of_plans = self.routes.iter().enumerate().flat_map(|(at, route)| self.plans.warnings(at, route));
-        self.unreached_routes().chain(self.exposed_signers()).chain(of_plans).chain(self.store.warning())
+        self.unreached_routes()
+            .chain(self.exposed_signers())
+            .chain(of_plans)
+            .chain(self.store.warning())
+            .chain(forward_auth::warnings(self))
     }
 
     /// Whoever can reach such a route can use its key.
     fn exposed_signers(&self) -> impl Iterator<Item = String> {
-        let mut addresses = self.listeners.iter().filter_map(|listener| listener.address.tcp());
+        let forwarding = self.listeners.iter().filter(|listener| listener.forward_auth.is_none());
+        let mut addresses = forwarding.filter_map(|listener| listener.address.tcp());
         let exposed = addresses.find(|address| !address.ip().to_canonical().is_loopback());
         self.routes.iter().enumerate().filter_map(move |(at, route)| {
             let address = exposed.filter(|_| route.signing.is_some() && !route.is_enforced())?;
@@ -215,12 +222,17 @@ impl Source {
             "replies",
         ]);
 
+        let listeners = Listener::read_all(&root);
+        let listeners = self.listen.clone().map_or(listeners, |address| vec![address.into()]);
+        let forwards = listeners.iter().any(|listener| listener.forward_auth.is_none());
+
         let listed = root.get("routes").map(Node::items).unwrap_or_default();
         if self.needs_routes && listed.is_empty() && self.upstream.is_none() {
             root.node.reject("`routes` is required: at least one, with a `path` and an `upstream`");
         }
         let identity_headers = IdentityHeaders::read(&root);
-        let mut routes: Vec<_> = listed.iter().filter_map(|node| Route::read(node, &identity_headers)).collect();
+        let mut routes: Vec<_> =
+            listed.iter().filter_map(|node| Route::read(node, &identity_headers, forwards)).collect();
         let knows_all_routes = !listed.is_empty() && routes.len() == listed.len();
         routes.extend(self.upstream.as_ref().and_then(|upstream| catch_all(upstream, &identity_headers)));
         let route_names: Vec<_> = routes.iter().map(|route| route.name.as_str()).collect();
@@ -232,11 +244,10 @@ impl Source {
         let workers = |text: &str| {
             values::positive(text).ok().filter(|&count| count <= 1024).ok_or("expected a whole number from 1 to 1024")
         };
-        let listeners = Listener::read_all(&root);
         let tls = root.get("tls").and_then(tls::server);
 
         Config {
-            listeners: self.listen.clone().map_or(listeners, |address| vec![address.into()]),
+            listeners,
             public_urls: root.list("public_url", str::parse),
             tls_expires: tls.as_ref().and_then(|tls| tls.expires),
             tls: tls.map(|tls| tls.config),
@@ -267,5 +278,5 @@ fn catch_all(upstream: &ServerAddress, identity_headers: &IdentityHeaders) -> Op
     let upstream = upstream.to_string().replace("${", "$${");
     let entries = [("path".into(), "/".into()), ("upstream".into(), upstream.into())];
     let route = Value::Mapping(entries.into_iter().collect());
-    Route::read(&Reader::new(Path::new("")).root(&route), identity_headers)
+    Route::read(&Reader::new(Path::new("")).root(&route), identity_headers, true)
 }

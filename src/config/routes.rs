@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{Method, header};
 
 use super::{
-    header_rules::HeaderRules, identity_headers::IdentityHeaders, limits, pattern::Pattern, reader::Node,
+    forward_auth, header_rules::HeaderRules, identity_headers::IdentityHeaders, limits, pattern::Pattern, reader::Node,
     signing::Signing, upstream::Upstream, values,
 };
 use crate::{
@@ -45,6 +45,8 @@ pub struct Route {
     pub signing: Option<Arc<Signing>>,
     pub request_headers: HeaderRules,
     pub response_headers: HeaderRules,
+    /// The keys that it was given and that `forward_auth` has no use for.
+    pub(super) forwarding_keys: Vec<&'static str>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -86,10 +88,10 @@ const KEYS: &[&str] = &[
 ];
 
 impl Route {
-    pub(super) fn read(node: &Node<'_>, identity_headers: &IdentityHeaders) -> Option<Self> {
+    pub(super) fn read(node: &Node<'_>, identity_headers: &IdentityHeaders, needs_upstream: bool) -> Option<Self> {
         let section = node.section(KEYS);
         let path = section.require("path").and_then(|path| path.read(str::parse::<Pattern>));
-        let upstream = Upstream::read(&section);
+        let upstream = Upstream::read(&section, needs_upstream);
         let auths = &[("none", Auth::None), ("consumer", Auth::Consumer), ("user", Auth::User)];
         let auth = section.read("auth", values::choice(auths)).unwrap_or(Auth::Consumer);
         if auth == Auth::None {
@@ -158,6 +160,7 @@ impl Route {
             signing,
             request_headers,
             response_headers,
+            forwarding_keys: forward_auth::forwarding_keys(&section),
             upstream: upstream?,
             path,
         })

@@ -17,7 +17,7 @@ use crate::oauth::Origin;
 
 #[derive(Clone)]
 pub struct Upstream {
-    /// At least one.
+    /// There is none only where every listener has `forward_auth`.
     pub servers: Vec<ServerAddress>,
     /// Present where a server is `https`.
     pub tls: Option<ClientTls>,
@@ -59,8 +59,9 @@ impl Upstream {
         }
     }
 
-    pub(super) fn read(route: &Section<'_>) -> Option<Self> {
-        let listed = route.require("upstream").map(Node::some_items).unwrap_or_default();
+    pub(super) fn read(route: &Section<'_>, is_required: bool) -> Option<Self> {
+        let node = if is_required { route.require("upstream") } else { route.get("upstream") };
+        let listed = node.map(Node::some_items).unwrap_or_default();
         let server = |node: &Node<'_>| node.read(|text| ServerAddress::parse(text, node.folder()));
         let defaults = Self::with_servers(listed.iter().filter_map(server).collect());
         let upstream = Self {
@@ -70,7 +71,7 @@ impl Upstream {
             health_check: route.get("health_check").and_then(HealthCheck::read),
             ..defaults
         };
-        if upstream.servers.is_empty() {
+        if upstream.servers.is_empty() && (is_required || node.is_some()) {
             return None;
         }
         upstream.with_tls(route, "upstream_tls")

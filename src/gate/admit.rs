@@ -54,7 +54,9 @@ impl Gate {
         let plan = plan_of(config, consumer);
         let enforce = plan.enforce && route.enforce;
         let mut slot = None;
-        if let Some(limit) = plan.concurrency {
+        // The gateway never learns when a request that an ingress has forwarded ends.
+        let concurrency = plan.concurrency.filter(|_| !request.is_check);
+        if let Some(limit) = concurrency {
             slot = self.shared.in_flight.enter(&consumer.record.key, limit);
             if slot.is_none() && enforce {
                 return Ok(Admission::Denied(Refusal::TooManyInFlight(limit)));
@@ -63,7 +65,7 @@ impl Gate {
 
         let asked = self.ask_store(charge_to_plan(plan, route, enforce, authorised), &route.name, authorised);
         let mut admission = asked.await.map_err(deny)?;
-        if let (Admission::Granted(pass), Some(limit)) = (&mut admission, plan.concurrency) {
+        if let (Admission::Granted(pass), Some(limit)) = (&mut admission, concurrency) {
             if slot.is_none() {
                 pass.waived.get_or_insert_with(|| Box::new(Refusal::TooManyInFlight(limit)));
             }

@@ -17,6 +17,11 @@ impl Refusal {
             Self::Ambiguous(cause) | Self::UnreadableForm(cause) => format!("The request is refused: {cause}."),
             Self::RepeatedHeader(name) => format!("The {name} header was sent more than once."),
             Self::TargetTooLong(limit) => format!("The path and query are longer than {limit} bytes."),
+            Self::CheckUntrusted => "This listener has `forward_auth`, and answers only `trusted_proxies`.".into(),
+            Self::CheckIncomplete(needs) => format!("This listener has `forward_auth`, and {needs}."),
+            Self::ReservedHeader(name) => {
+                format!("The backend could take the header {name} for one that no client may set. Leave it out.")
+            }
             Self::NoRoute => "Nothing is served for this host, path and method.".into(),
             Self::WrongHttpMethod(allowed) => format!("This endpoint takes only {allowed}."),
             Self::Body(error) => format!("The request is refused: {error}."),

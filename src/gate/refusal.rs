@@ -21,6 +21,12 @@ pub enum Refusal {
     Ambiguous(&'static str),
     RepeatedHeader(&'static str),
     TargetTooLong(usize),
+    /// A check comes from an address that is not among `trusted_proxies`.
+    CheckUntrusted,
+    /// A check does not name its request. With what it needs.
+    CheckIncomplete(&'static str),
+    /// A header that the gateway would have removed, but that an ingress would pass on.
+    ReservedHeader(String),
     NoRoute,
     /// With the methods that the endpoint takes.
     WrongHttpMethod(&'static str),
@@ -128,7 +134,9 @@ impl Refusal {
         match self {
             Self::Unparsable => (BAD, "request_malformed"),
             Self::HeadTooLarge => (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "request_too_large"),
-            Self::Ambiguous(_) => (BAD, "request_ambiguous"),
+            Self::Ambiguous(_) | Self::ReservedHeader(_) => (BAD, "request_ambiguous"),
+            Self::CheckUntrusted => (StatusCode::FORBIDDEN, "permission_denied"),
+            Self::CheckIncomplete(_) => (BAD, "request_malformed"),
             Self::TargetTooLong(_) => (StatusCode::URI_TOO_LONG, "request_too_large"),
             Self::TlsRequired => (StatusCode::FORBIDDEN, "tls_required"),
             Self::NoRoute => (StatusCode::NOT_FOUND, "route_unknown"),
@@ -137,7 +145,9 @@ impl Refusal {
             Self::Body(BodyError::NoRoom) => (StatusCode::SERVICE_UNAVAILABLE, "gateway_busy"),
             Self::Body(BodyError::Stalled) => (StatusCode::REQUEST_TIMEOUT, "request_incomplete"),
             Self::Body(BodyError::Broken) => (BAD, "request_incomplete"),
-            Self::UnreadableForm(_) => (StatusCode::UNSUPPORTED_MEDIA_TYPE, "body_rejected"),
+            Self::UnreadableForm(_) | Self::Body(BodyError::Unseen) => {
+                (StatusCode::UNSUPPORTED_MEDIA_TYPE, "body_rejected")
+            }
 
             Self::Malformed(Malformed::NoCredentials) | Self::FormWithoutType | Self::TokenRequired => {
                 (UNAUTHORIZED, "parameter_absent")

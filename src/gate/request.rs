@@ -37,6 +37,8 @@ pub struct Request {
     pub client: ClientInfo,
     /// The backend must be told the body's length, so a body that comes without one has to be read first.
     pub needs_length: bool,
+    /// An ingress has asked about it, and will forward it.
+    pub is_check: bool,
     /// What is wrong with its headers. Whoever answers the request must refuse it for this, except in shadow mode.
     pub ambiguity: Option<Ambiguity>,
     pub(super) body_type: BodyType,
@@ -64,6 +66,7 @@ impl Request {
             body,
             client,
             needs_length: false,
+            is_check: false,
             ambiguity: body_type.err(),
             body_quirk: None,
             body_type: body_type.unwrap_or(BodyType::Other),
@@ -127,6 +130,9 @@ impl Request {
         limits: &InputLimits,
         budget: &Arc<MemoryBudget>,
     ) -> Result<(), Refusal> {
+        if self.is_check {
+            return Ok(());
+        }
         if route.signing.is_some() && self.has_form() {
             return self.buffer_as_form(limits, budget).await;
         }

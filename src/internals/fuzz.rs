@@ -4,7 +4,7 @@
 use std::{net::Ipv4Addr, sync::LazyLock};
 
 use crate::{
-    config::{Config, Source},
+    config::{Config, Ingress, Source},
     explain::read_capture,
     gate::{self, Peer, Request},
     import::{Entry, Input, Record},
@@ -259,12 +259,27 @@ pub fn location(data: &[u8]) {
     assert!(rewritten == data || is_path || is_public, "{}", rewritten.escape_ascii());
 }
 
+/// The URL in nginx's check. The target that is decided must be all that follows the host, since the backend gets that.
+pub fn check(data: &[u8]) {
+    let request =
+        http::Request::get("/").header("x-original-method", "GET").header("x-original-url", data).body(Vec::new());
+    let Ok((mut head, body)) = request.map(http::Request::into_parts) else { return };
+    if gate::restore_head(Ingress::Nginx, &mut head).is_ok()
+        && let Some(request) = arrive(http::Request::from_parts(head, body))
+    {
+        let origin = data.strip_suffix(request.target.as_bytes()).expect("the target ends the URL");
+        assert_eq!(origin.iter().filter(|byte| b"/?#@".contains(byte)).count(), 2, "{}", data.escape_ascii());
+        let _ = gate::route(&CONFIG.routes, &request);
+    }
+}
+
 #[test]
 fn mutations_of_the_seeds_break_no_target() {
     use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
 
     type FuzzTarget = fn(&[u8]);
-    let targets: [(&str, FuzzTarget); 14] = [
+    let targets: [(&str, FuzzTarget); 15] = [
+        ("check", check),
         ("header", header),
         ("query_and_form", query_and_form),
         ("diagnosis", diagnosis),

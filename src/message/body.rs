@@ -31,6 +31,11 @@ pub enum BodyError {
     Stalled,
     #[error("the body was cut short or badly framed")]
     Broken,
+    #[error(
+        "its body must be checked, but the proxy in front of this API has not shown the gateway all of it; send the \
+         parameters in the query, with no form and no oauth_body_hash, or ask the API's operator"
+    )]
+    Unseen,
 }
 
 impl From<OverBudget> for BodyError {
@@ -73,6 +78,8 @@ impl AsRef<[u8]> for Buffer {
 pub struct RequestBody {
     read: Bytes,
     unread: Option<Box<Unread>>,
+    /// This is what came with an ingress's check, and the request's own body may be longer.
+    is_unseen: bool,
 }
 
 struct Unread {
@@ -101,7 +108,21 @@ impl RequestBody {
         let is_http2 = version == Version::HTTP_2;
         let unread = (!incoming.is_end_stream())
             .then(|| Box::new(Unread { incoming, timeout, stall_timer: None, is_http2, _upload: uploads.begin() }));
-        Self { read: Bytes::new(), unread }
+        Self { read: Bytes::new(), unread, is_unseen: false }
+    }
+
+    /// From now on the body has no known length or end, and cannot be buffered.
+    pub fn mark_unseen(&mut self) {
+        self.is_unseen = true;
+    }
+
+    pub fn is_unseen(&self) -> bool {
+        self.is_unseen
+    }
+
+    /// Reads what is left, so that the connection is fit for another request.
+    pub async fn discard(&mut self) {
+        while let Some(Ok(_)) = self.frame().await {}
     }
 
     /// All of the body, once [`RequestBody::buffer`] has succeeded.
@@ -139,6 +160,9 @@ impl RequestBody {
         budget: &Arc<MemoryBudget>,
         budget_limit: usize,
     ) -> Result<(), BodyError> {
+        if self.is_unseen {
+            return Err(BodyError::Unseen);
+        }
         if self.size_hint().lower() > limit as u64 {
             return Err(BodyError::TooLarge(limit));
         }
@@ -165,7 +189,7 @@ impl RequestBody {
 
 impl From<Bytes> for RequestBody {
     fn from(read: Bytes) -> Self {
-        Self { read, unread: None }
+        Self { read, unread: None, is_unseen: false }
     }
 }
 
@@ -191,13 +215,13 @@ impl Body for RequestBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.read.is_empty() && self.unread.is_none()
+        self.read.is_empty() && self.unread.is_none() && !self.is_unseen
     }
 
     fn size_hint(&self) -> SizeHint {
         let read = self.read.len() as u64;
         let unread = self.unread.as_ref().map_or(Some(0), |unread| unread.incoming.size_hint().exact());
-        if let Some(unread) = unread {
+        if let Some(unread) = unread.filter(|_| !self.is_unseen) {
             return SizeHint::with_exact(read.saturating_add(unread));
         }
         let mut hint = SizeHint::new();

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     config::{Config, Route},
-    gate::{ClientInfo, Pass, Request, Routed},
+    gate::{self, ClientInfo, Pass, Request, Routed},
     message::{MemoryBudget, RequestBody},
     oauth::{self, Origin},
 };
@@ -139,22 +139,9 @@ impl Forwarding<'_> {
     }
 
     fn add_identity(&self, lines: &mut HeaderLines) {
-        if let Some(pass) = self.pass {
-            let names = &self.config.identity_headers;
-            lines.add_as_spelled(&names.consumer, pass.caller.consumer.record.key.as_bytes());
-            if let Some(user) = &pass.user {
-                lines.add_as_spelled(&names.user, user.as_bytes());
-            }
-            lines.add_as_spelled(&names.scopes, pass.caller.scopes().as_bytes());
-
-            let consumer = &pass.caller.consumer.record;
-            if let Some(header) = &names.plan {
-                lines.add_as_spelled(header, self.config.plans.get(&consumer.plan).name.as_bytes());
-            }
-            for named in &names.metadata {
-                if let Some(value) = consumer.metadata.get(&named.field) {
-                    lines.add_as_spelled(&named.header, value.as_bytes());
-                }
+        for (name, value) in gate::identity_headers(self.config, self.pass) {
+            if let Some(value) = value {
+                lines.add_as_spelled(name, value);
             }
         }
         if !self.routed.route.request_headers.covers("X-Request-Id") {

@@ -20,8 +20,16 @@ pub struct ReservedHeaders {
 
 impl ReservedHeaders {
     pub fn new(identity: &IdentityHeaders, route: &Route) -> Self {
-        let names = identity.names().chain(IdentityHeaders::DEFAULTS).chain(route.request_headers.names());
-        let names = names.chain(route.signing.as_ref().map(|_| "authorization"));
+        Self::with(identity, route.request_headers.names().chain(route.signing.as_ref().map(|_| "authorization")))
+    }
+
+    /// For requests that an ingress forwards, where no route changes a header.
+    pub fn of_every_route(identity: &IdentityHeaders) -> Self {
+        Self::with(identity, std::iter::empty())
+    }
+
+    fn with<'a>(identity: &'a IdentityHeaders, others: impl Iterator<Item = &'a str>) -> Self {
+        let names = identity.names().chain(IdentityHeaders::DEFAULTS).chain(others);
         let mut configured: Vec<Vec<u8>> =
             names.map(|name| header_name::folded(name).take(MAX_FOLDED).collect()).collect();
         configured.sort();
@@ -30,7 +38,7 @@ impl ReservedHeaders {
     }
 
     /// Whether a backend could mistake this header for a reserved one.
-    pub(super) fn forbids(&self, name: &str, trusted: bool) -> bool {
+    pub fn forbids(&self, name: &str, trusted: bool) -> bool {
         let mut buffer = [0; MAX_FOLDED];
         let mut length = 0;
         for (slot, byte) in buffer.iter_mut().zip(header_name::folded(name)) {

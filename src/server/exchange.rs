@@ -1,13 +1,15 @@
 //! The way of one request: check its head, route it, have the gate decide, forward it, and reply.
 
-use std::{convert::Infallible, sync::Arc};
+use std::{convert::Infallible, future::ready, sync::Arc};
 
 use bytes::Bytes;
-use http::{HeaderValue, Method, Response, StatusCode, header};
+use futures_util::future::Either;
+use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use hyper::{body::Incoming, upgrade::OnUpgrade};
 
 use super::{
     connection::Unparsed,
+    forward_auth::{self, Asked},
     response::ResponseWriter,
     response_body::{Content, ResponseBody},
     session::Session,
@@ -37,19 +39,30 @@ pub(super) fn handle(
 ) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> + use<> {
     let session = Arc::clone(session);
     let snapshot = session.worker().shared.snapshot.load_full();
-    let (head, body) = request.into_parts();
-    let mut tracker = Box::new(RequestTracker::begin(&session, &snapshot, &head));
+    let (mut head, body) = request.into_parts();
     let mut writer = ResponseWriter::new(&head);
-
     let uploads = &session.connection.activity.uploads;
-    let body = RequestBody::new(body, head.version, snapshot.config.limits.body_timeout, uploads);
-    let mut checked =
-        Request::new(head, body, session.connection.peer, &snapshot.config).map(Box::new).map_err(Box::new);
+    let mut body = RequestBody::new(body, head.version, snapshot.config.limits.body_timeout, uploads);
+
+    let mut restored = Ok(());
+    if let Some(ingress) = session.ingress {
+        match forward_auth::read(ingress, &session, &snapshot.config, &mut head, &mut body) {
+            Ok(Asked::About) => {}
+            Ok(Asked::ToRepeat(refusal)) => {
+                return Either::Left(ready(Ok(repeat(*refusal, &session, &snapshot, &head))));
+            }
+            Err(refusal) => restored = Err(refusal),
+        }
+    }
+
+    let mut tracker = Box::new(RequestTracker::begin(&session, &snapshot, &head));
+    let checked = restored.and_then(|()| Request::new(head, body, session.connection.peer, &snapshot.config));
+    let mut checked = checked.map(Box::new).map_err(Box::new);
     if let Ok(request) = &mut checked {
         request.raw_head = raw_head;
     }
 
-    async move {
+    Either::Right(async move {
         let answered = match checked {
             Ok(ref mut request) => {
                 let mut exchange = Exchange {
@@ -68,7 +81,19 @@ pub(super) fn handle(
             Ok(response) => writer.send(response, tracker),
             Err(Refused { refusal, left_body_unread }) => writer.refuse(&refusal, left_body_unread, tracker),
         })
-    }
+    })
+}
+
+/// Gives nginx a refusal that it has sent back.
+fn repeat(
+    refusal: Response<Bytes>,
+    session: &Arc<Session>,
+    snapshot: &Arc<Snapshot>,
+    head: &Parts,
+) -> Response<ResponseBody> {
+    let mut tracker = Box::new(RequestTracker::begin(session, snapshot, head));
+    tracker.is_repeat = true;
+    refusal.map(|body| ResponseBody::new(Content::Whole(body), tracker, head.version))
 }
 
 /// Logs and counts a request that never got as far as [`handle`].
@@ -108,6 +133,7 @@ impl<'a> Exchange<'a> {
         let answered = match self.dance_endpoint().await {
             // The dance is OAuth's way of issuing tokens. It is boxed, since its future is far larger than an API request's.
             Ok(Some((dance, path))) => Box::pin(self.answer_dance(dance, path)).await,
+            Ok(None) if self.session.ingress.is_some() => Box::pin(self.answer_check()).await,
             Ok(None) => self.answer_api().await,
             Err(refusal) => Err(refusal),
         };
@@ -128,17 +154,49 @@ impl<'a> Exchange<'a> {
         // The gate reads the credentials (and with them a form body), looks up the caller, verifies, authorises and
         // admits.
         let decision = gate.decide(config, &routed, self.request).await;
-        self.tracker.decided(&decision);
-        let pass = match decision {
-            Decision::Admitted(mut pass) => {
-                self.tracker.slot = pass.slot.take();
-                Some(pass)
-            }
-            Decision::Open | Decision::Unenforced(_) => None,
-            Decision::Refused(denial) => return Err(denial.refusal),
-        };
+        let pass = self.take_pass(decision)?;
 
         self.forward(&routed, pass.as_ref()).await
+    }
+
+    /// Without a pass, the request goes on without an identity.
+    fn take_pass(&mut self, decision: Decision) -> Result<Option<Pass>, Refusal> {
+        self.tracker.decided(&decision);
+        match decision {
+            Decision::Admitted(mut pass) => {
+                self.tracker.slot = pass.slot.take();
+                Ok(Some(pass))
+            }
+            Decision::Open | Decision::Unenforced(_) => Ok(None),
+            Decision::Refused(denial) => Err(denial.refusal),
+        }
+    }
+
+    /// Forward-auth: the same decision, but the ingress forwards.
+    async fn answer_check(&mut self) -> Result<Response<Content>, Refusal> {
+        let decided = self.decide_check().await;
+        // An ingress that is still sending the body may take an early answer for a failure.
+        self.request.body.discard().await;
+        Ok(forward_auth::allow(&self.snapshot.config, decided?.as_ref()).map(Content::Whole))
+    }
+
+    async fn decide_check(&mut self) -> Result<Option<Pass>, Refusal> {
+        let gate = &self.session.worker().gate;
+        let config = &*self.snapshot.config;
+        self.request.is_check = true;
+
+        let routed = gate.route(config, self.request).await?;
+        self.tracker.routed(RouteLabel::Route(routed.index));
+        self.apply_route_settings(&routed);
+
+        forward_auth::refuse_reserved_headers(self.snapshot, &self.request.head.headers)?;
+
+        let decision = gate.decide(config, &routed, self.request).await;
+        let pass = self.take_pass(decision)?;
+        if let Some(pass) = &pass {
+            gate.meter.admitted(&pass.caller.consumer.record.key, pass.cost, pass.at);
+        }
+        Ok(pass)
     }
 
     fn apply_route_settings(&mut self, routed: &Routed<'_>) {
@@ -170,7 +228,6 @@ impl<'a> Exchange<'a> {
         Ok(Some(Response::new(Content::Whole(Bytes::new()))))
     }
 
-    /// Without a `pass`, the request goes on without an identity.
     async fn forward(&mut self, routed: &Routed<'_>, pass: Option<&Pass>) -> Result<Response<Content>, Refusal> {
         let worker = self.session.worker();
         let config = &*self.snapshot.config;
@@ -239,7 +296,10 @@ impl<'a> Exchange<'a> {
     }
 
     async fn dance_endpoint(&mut self) -> Result<Option<(&'a Dance, &'a EndpointPath)>, Refusal> {
-        let Some(dance) = &self.snapshot.dance else { return Ok(None) };
+        // An ingress would take the dance's 200 for permission to forward.
+        let Some(dance) = self.snapshot.dance.as_ref().filter(|_| self.session.ingress.is_none()) else {
+            return Ok(None);
+        };
         Ok(dance.endpoint(&self.dance_context(), self.request).await?.map(|path| (dance, path)))
     }
 

@@ -2,7 +2,7 @@
 
 use std::{
     fs, io,
-    net::SocketAddr,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     os::{
         fd::OwnedFd,
         unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
@@ -11,7 +11,7 @@ use std::{
     sync::Arc,
 };
 
-use rustix::net::SocketFlags;
+use rustix::{io::Errno, net::SocketFlags};
 use tokio::{
     io::Interest,
     net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket},
@@ -68,9 +68,16 @@ impl BoundListener {
 }
 
 pub(super) fn bind_tcp(address: SocketAddr, only_ipv6: bool) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    if only_ipv6 {
-        rustix::net::sockopt::set_ipv6_v6only(&socket, true)?;
+    let takes_both = address.ip() == Ipv6Addr::UNSPECIFIED && !only_ipv6;
+    let socket = match if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() } {
+        // One configuration can then serve on every cluster, even where the kernel has no IPv6.
+        Err(error) if takes_both && Errno::from_io_error(&error) == Some(Errno::AFNOSUPPORT) => {
+            return bind_tcp((Ipv4Addr::UNSPECIFIED, address.port()).into(), false);
+        }
+        socket => socket?,
+    };
+    if address.is_ipv6() {
+        rustix::net::sockopt::set_ipv6_v6only(&socket, only_ipv6)?;
     }
     socket.set_reuseaddr(true)?;
     // Accepted sockets inherit these two. Keepalive is what ends a quiet WebSocket whose client has vanished.

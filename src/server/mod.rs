@@ -9,6 +9,7 @@
 mod accept;
 mod connection;
 mod exchange;
+mod forward_auth;
 mod header_case;
 mod listener;
 mod reload;
@@ -92,7 +93,7 @@ pub async fn run(source: Source, listening: impl FnOnce(&Config, Addresses)) -> 
         admin: admin_listener.as_ref().map(TcpListener::local_addr).transpose()?,
     };
 
-    let accepting = acceptor.spawn(accept::run(listeners, workers, Arc::clone(&shared)));
+    let mut accepting = acceptor.spawn(accept::run(listeners, workers, Arc::clone(&shared)));
     if let Some(listener) = admin_listener {
         tokio::spawn(serve_router(listener, admin::router(Arc::clone(&admin))));
     }
@@ -115,7 +116,7 @@ pub async fn run(source: Source, listening: impl FnOnce(&Config, Addresses)) -> 
         stop().await;
         admin.draining.store(true, Ordering::Relaxed);
         tokio::select! {
-            () = drain(&shared, accepting) => {}
+            () = drain(&shared, &mut accepting) => {}
             () = stop() => tracing::warn!("stopping at once, on a second signal"),
         }
     };
@@ -123,6 +124,11 @@ pub async fn run(source: Source, listening: impl FnOnce(&Config, Addresses)) -> 
     let history = || admin.config.load().usage.history;
     tokio::select! { () = serving => {}, never = usage.run(history) => match never {} }
 
+    // The workers' runtimes are never dropped, and the listeners must be, to remove their sockets' files.
+    if !accepting.is_finished() {
+        accepting.abort();
+        let _ = accepting.await;
+    }
     usage.finish(history()).await;
     admin.store.close();
     shared.access_log.flush();
@@ -185,7 +191,7 @@ fn bind_admin(admin: &AdminConfig) -> anyhow::Result<Option<TcpListener>> {
 
 /// Readiness has failed already. Replies now close their connections; after the delay nothing new
 /// is accepted; and whatever is left at the deadline is cut off.
-async fn drain(shared: &Shared, accepting: tokio::task::JoinHandle<()>) {
+async fn drain(shared: &Shared, accepting: &mut tokio::task::JoinHandle<()>) {
     let shutdown = shared.snapshot.load().config.shutdown;
     tracing::info!(delay = ?shutdown.delay, deadline = ?shutdown.deadline, "shutting down");
     shared.phase.send_replace(Phase::Draining);

@@ -115,6 +115,12 @@ fn log_warnings(config: &Config) {
 async fn check_against_running(new: Config, admin: &Admin) -> Result<Arc<Config>, String> {
     let old = admin.config.load_full();
     let new = without_restart_only_changes(new, &old);
+    let forwards = new.listeners.iter().any(|listener| listener.forward_auth.is_none());
+    if forwards && new.routes.iter().any(|route| route.upstream.servers.is_empty()) {
+        return Err(
+            "a route has no `upstream`, and a listener without `forward_auth` stays open until a restart".into()
+        );
+    }
     if new.tls.is_none() && new.listeners.iter().any(|listener| listener.tls == Some(true)) {
         return Err("`tls` is missing, and a listener with `tls: true` stays open until a restart".into());
     }

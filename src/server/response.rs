@@ -4,11 +4,13 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Version, header, request::Parts};
 
 use super::{
+    forward_auth,
     response_body::{Content, ResponseBody},
     response_headers,
     tracker::RequestTracker,
 };
 use crate::{
+    config::Ingress,
     dance::Dance,
     gate::{self, Format, Refusal},
     message::header_name::OddSpellings,
@@ -40,8 +42,9 @@ impl ResponseWriter {
         }
     }
 
-    pub fn send(mut self, mut response: Response<Content>, tracker: Box<RequestTracker>) -> Response<ResponseBody> {
+    pub fn send(mut self, mut response: Response<Content>, mut tracker: Box<RequestTracker>) -> Response<ResponseBody> {
         self.add_headers(response.headers_mut(), &tracker);
+        tracker.responding(response.status());
         self.finish(response, false, tracker)
     }
 
@@ -64,6 +67,10 @@ impl ResponseWriter {
         if let Some(own_headers) = own_headers {
             response.headers_mut().extend(own_headers);
         }
+        tracker.responding(response.status());
+        if tracker.session.ingress == Some(Ingress::Nginx) {
+            forward_auth::pack_for_nginx(&mut response);
+        }
         self.finish(response.map(Content::Whole), left_body_unread, tracker)
     }
 
@@ -82,7 +89,8 @@ impl ResponseWriter {
             gate::add_limit_headers(headers, limit_status);
         }
         headers.insert(REQUEST_ID, tracker.request_id().clone());
-        if let Some(route) = tracker.route() {
+        // In the answer to a check, the route's rules could take an identity header away.
+        if let Some(route) = tracker.route().filter(|_| tracker.session.ingress.is_none()) {
             response_headers::apply(&route.response_headers, headers, &mut self.spellings);
         }
         if self.cors_origin.is_some() {
@@ -94,7 +102,7 @@ impl ResponseWriter {
         self,
         mut response: Response<Content>,
         left_body_unread: bool,
-        mut tracker: Box<RequestTracker>,
+        tracker: Box<RequestTracker>,
     ) -> Response<ResponseBody> {
         // With a part of the body unread, the connection may not be fit for another request.
         let status = response.status();
@@ -114,7 +122,6 @@ impl ResponseWriter {
             response.extensions_mut().extend(spelled);
         }
 
-        tracker.responding(status);
         response.map(|content| ResponseBody::new(content, tracker, self.version))
     }
 }

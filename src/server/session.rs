@@ -7,6 +7,7 @@ use std::sync::{
 
 use super::{connection::Connection, header_case::HeaderCase, request_id::RequestIds, shared::Shared};
 use crate::{
+    config::Ingress,
     gate::Gate,
     proxy::PrivatePools,
     registry::Registry,
@@ -72,12 +73,14 @@ impl Drop for ConnectionSlot {
 pub(super) struct Session {
     pub connection: Connection,
     pub private_pools: Arc<PrivatePools>,
+    /// Given where the connection carries an ingress's checks.
+    pub ingress: Option<Ingress>,
     slot: ConnectionSlot,
 }
 
 impl Session {
-    pub fn new(connection: Connection, slot: ConnectionSlot) -> Arc<Self> {
-        Arc::new(Self { connection, private_pools: Arc::default(), slot })
+    pub fn new(connection: Connection, ingress: Option<Ingress>, slot: ConnectionSlot) -> Arc<Self> {
+        Arc::new(Self { connection, private_pools: Arc::default(), ingress, slot })
     }
 
     pub fn worker(&self) -> &WorkerState {

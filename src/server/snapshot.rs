@@ -20,6 +20,7 @@ pub(super) struct Snapshot {
     pub dance: Option<Dance>,
     /// One for each route.
     pub reserved_headers: Vec<Arc<ReservedHeaders>>,
+    pub reserved_in_checks: ReservedHeaders,
     /// The metrics of each route, and then of each of the dance's endpoints.
     series: Vec<RouteSeries>,
     unrouted: RouteSeries,
@@ -46,6 +47,7 @@ impl Snapshot {
             backends: config.routes.iter().enumerate().map(backend).collect(),
             dance: config.dance.clone().map(|dance| Dance::new(dance, config.workers, metrics)),
             reserved_headers: config.routes.iter().map(reserved).collect(),
+            reserved_in_checks: ReservedHeaders::of_every_route(&config.identity_headers),
             series: names.map(|name| metrics.route(name)).collect(),
             unrouted: metrics.route("(none)"),
             config,

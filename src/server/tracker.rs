@@ -65,6 +65,8 @@ pub(super) struct RequestTracker {
     /// Kept only for the access log.
     mistake: Option<Box<Mistake>>,
     status: Option<StatusCode>,
+    /// It only fetches the reply to a request that has been counted and logged.
+    pub is_repeat: bool,
     body_bytes_sent: u64,
     started: Instant,
     forwarding_since: Option<Instant>,
@@ -92,6 +94,7 @@ impl RequestTracker {
             limit: None,
             mistake: None,
             status: None,
+            is_repeat: false,
             body_bytes_sent: 0,
             started: Instant::now(),
             forwarding_since: None,
@@ -280,6 +283,9 @@ impl RequestTracker {
 impl Drop for RequestTracker {
     fn drop(&mut self) {
         self.session.connection.activity.end_request();
+        if self.is_repeat {
+            return;
+        }
         if self.status.is_none() {
             self.outcome = Outcome::Abandoned;
             self.series().count(self.outcome);

@@ -96,7 +96,7 @@ async fn serve_connection(accepted: Accepted, connections: Arc<ConnectionTable>)
         connection.peer = Box::pin(proxied_client(&mut stream, &connection, slot.worker())).await?;
     }
 
-    let session = Session::new(connection, slot);
+    let session = Session::new(connection, listener.forward_auth, slot);
     let handle = |request, raw_head| exchange::handle(&session, request, raw_head);
     if let Some(unparsed) = connection::serve(stream, protocols, &session.connection.activity, handle).await? {
         exchange::note_unparsed(&session, &unparsed);

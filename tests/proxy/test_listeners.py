@@ -1,5 +1,6 @@
 """Several listeners, Unix sockets on both sides, and the PROXY protocol."""
 
+import signal
 import socket
 import struct
 import tempfile
@@ -74,6 +75,14 @@ def test_a_socket_file_is_replaced_only_if_it_is_stale_and_is_removed_at_the_end
     path.write_text("precious")
     assert "not a socket" in second.cli("serve", status=1).stderr
     assert path.read_text() == "precious"
+
+
+def test_a_sockets_file_is_removed_even_on_a_second_signal(site, sockets):
+    gateway = site.gateway(listen=f"unix:{sockets}/api.sock", shutdown={"delay": "60s"})
+    gateway.signal(signal.SIGTERM)
+    wait_for(lambda: "shutting down" in gateway.stderr, "the first signal")
+    assert (sockets / "api.sock").exists()
+    assert (gateway.terminate(), (sockets / "api.sock").exists()) == (0, False)
 
 
 def test_a_backend_can_be_a_unix_socket(site, sockets):

@@ -16,7 +16,16 @@ def _system_command(name):
     return shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin"]))
 
 
-class _Server(Process):
+def nginx_command(folder, port, http):
+    """Runs one process in the foreground, with `http` inside its http block."""
+    temp_paths = " ".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    (config := folder / f"nginx-{port}.conf").write_text(f"""
+        daemon off; master_process off; pid nginx-{port}.pid; events {{}}
+        http {{ access_log off; {temp_paths} {http} }}""")
+    return [_system_command("nginx"), "-e", "stderr", "-p", folder, "-c", config]
+
+
+class Server(Process):
     def start(self):
         def is_up():
             assert self.running, self.stderr
@@ -28,47 +37,37 @@ class _Server(Process):
         return self
 
 
-class Nginx(_Server):
+class Nginx(Server):
     """A reverse proxy, set up as one would be to pass everything on."""
 
     def __init__(self, folder, upstream):
         self.port = free_port()
-        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        (config := folder / f"nginx-{self.port}.conf").write_text(f"""
-            daemon off; master_process off; pid nginx-{self.port}.pid; events {{}}
-            http {{
-                access_log off; {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
-                server {{
-                    listen 127.0.0.1:{self.port};
-                    underscores_in_headers on;
-                    location / {{
-                        proxy_pass {upstream};
-                        proxy_http_version 1.1;
-                        proxy_set_header Host $http_host;
-                        proxy_buffer_size 32k; proxy_buffers 8 32k;
-                        proxy_pass_header Server; proxy_pass_header Date;
-                    }}
+        server = f"""
+            server {{
+                listen 127.0.0.1:{self.port};
+                underscores_in_headers on;
+                location / {{
+                    proxy_pass {upstream};
+                    proxy_http_version 1.1;
+                    proxy_set_header Host $http_host;
+                    proxy_buffer_size 32k; proxy_buffers 8 32k;
+                    proxy_pass_header Server; proxy_pass_header Date;
                 }}
-            }}""")
-        super().__init__("nginx", [_system_command("nginx"), "-e", "stderr", "-p", folder, "-c", config], folder)
+            }}"""
+        super().__init__("nginx", nginx_command(folder, self.port, server), folder)
 
 
-class LoggingNginx(_Server):
+class LoggingNginx(Server):
     """A backend that answers every request at once, and writes a line for each."""
 
     def __init__(self, folder):
         self.port = free_port()
         self.url, self.log = f"http://127.0.0.1:{self.port}", folder / f"arrivals-{self.port}.log"
-        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        (config := folder / f"nginx-{self.port}.conf").write_text(f"""
-            daemon off; master_process off; pid nginx-{self.port}.pid; events {{}}
-            http {{
-                log_format arrival '$uri $http_x_consumer_key $http_x_user_id $http_x_sent';
-                access_log {self.log} arrival buffer=256k; {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
-                keepalive_requests 100000000;
-                server {{ listen 127.0.0.1:{self.port}; return 204; }}
-            }}""")
-        super().__init__("nginx", [_system_command("nginx"), "-e", "stderr", "-p", folder, "-c", config], folder)
+        server = f"""
+            log_format arrival '$uri $http_x_consumer_key $http_x_user_id $http_x_sent';
+            keepalive_requests 100000000;
+            server {{ listen 127.0.0.1:{self.port}; access_log {self.log} arrival buffer=256k; return 204; }}"""
+        super().__init__("nginx", nginx_command(folder, self.port, server), folder)
 
     def arrivals(self):
         """Stops it, and yields each request's path, consumer, user and `X-Sent`."""
@@ -89,7 +88,7 @@ echo json_encode($bytes($server + ['get' => serialize($_GET), 'post' => serializ
 """
 
 
-class ApachePhp(_Server):
+class ApachePhp(Server):
     """PHP as a CGI program. Every path is answered with what PHP made of the request, as JSON."""
 
     def __init__(self, folder):

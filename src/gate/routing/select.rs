@@ -58,7 +58,10 @@ pub(super) fn select<'a>(routes: &'a [Route], request: &Request, forms: &PathFor
 /// The method that a CORS preflight asks about.
 fn preflight_method(request: &Request) -> Option<&[u8]> {
     let headers = &request.head.headers;
-    if request.head.method == Method::OPTIONS && headers.contains_key(header::ORIGIN) && request.body.is_end_stream() {
+    // No ingress shows that a request has no body, but a browser's preflight has no type either.
+    let has_no_body =
+        || request.body.is_end_stream() || request.body.is_unseen() && !headers.contains_key(header::CONTENT_TYPE);
+    if request.head.method == Method::OPTIONS && headers.contains_key(header::ORIGIN) && has_no_body() {
         headers.get(header::ACCESS_CONTROL_REQUEST_METHOD).map(|method| method.as_bytes())
     } else {
         None

@@ -1,0 +1,110 @@
+//! Forward-auth on the wire: an ingress's checks, and the answers to them.
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, request::Parts};
+use http_body::Body;
+use serde::{Deserialize, Serialize};
+
+use super::{session::Session, snapshot::Snapshot};
+use crate::{
+    config::{Config, Ingress},
+    gate::{self, ORIGINAL_URL, Pass, Refusal},
+    message::RequestBody,
+};
+
+const REFUSAL: HeaderName = HeaderName::from_static("x-valetgate-refusal");
+/// Keeps the header well within the gateway's default `limits.head`, and the shipped `proxy_buffer_size`.
+const MAX_PACKED_BODY: usize = 16 << 10;
+
+pub(super) enum Asked {
+    /// About a client's request, which the head and the body now are.
+    About,
+    /// To answer with a refusal that nginx has sent back.
+    ToRepeat(Box<Response<Bytes>>),
+}
+
+pub(super) fn read(
+    ingress: Ingress,
+    session: &Session,
+    config: &Config,
+    head: &mut Parts,
+    body: &mut RequestBody,
+) -> Result<Asked, Refusal> {
+    if !config.trusts(session.connection.peer.address) {
+        return Err(Refusal::CheckUntrusted);
+    }
+    if ingress == Ingress::Nginx
+        && let Some(refusal) = unpack_for_nginx(&head.headers)
+    {
+        return Ok(Asked::ToRepeat(Box::new(refusal)));
+    }
+    gate::restore_head(ingress, head)?;
+    if !gate::shows_whole_body(ingress, head, body.is_end_stream()) {
+        body.mark_unseen();
+    }
+    Ok(Asked::About)
+}
+
+/// The ingress overwrites the identity headers as they are spelled in the answer, and removes no others.
+pub(super) fn refuse_reserved_headers(snapshot: &Snapshot, headers: &HeaderMap) -> Result<(), Refusal> {
+    let is_overwritten =
+        |name: &str| snapshot.config.identity_headers.names().any(|own| own.eq_ignore_ascii_case(name));
+    let mut names = headers.keys().map(HeaderName::as_str);
+    let reserved = names.find(|name| snapshot.reserved_in_checks.forbids(name, true) && !is_overwritten(name));
+    reserved.map_or(Ok(()), |name| Err(Refusal::ReservedHeader(name.to_owned())))
+}
+
+/// An ingress overwrites only the headers that it is given, so each identity header is there, even if it is empty.
+pub(super) fn allow(config: &Config, pass: Option<&Pass>) -> Response<Bytes> {
+    let mut response = Response::new(Bytes::new());
+    for (name, value) in gate::identity_headers(config, pass) {
+        // The configuration and the cache have checked both.
+        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::from_bytes(value.unwrap_or_default()))
+        {
+            response.headers_mut().insert(name, value);
+        }
+    }
+    response
+}
+
+#[derive(Serialize, Deserialize)]
+struct Packed {
+    status: u16,
+    headers: Vec<(String, String)>,
+    body: String,
+}
+
+/// nginx takes any status but 401 and 403 for a failure, and drops a check's body. So the whole refusal goes into a header.
+/// The shipped configuration sends that back, and passes on the answer that [`unpack_for_nginx`] gives.
+pub(super) fn pack_for_nginx(refusal: &mut Response<Bytes>) {
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let body = refusal.body();
+    let packed = Packed {
+        status: refusal.status().as_u16(),
+        headers: refusal.headers().iter().map(|(name, value)| (name.to_string(), text(value.as_bytes()))).collect(),
+        body: if body.len() <= MAX_PACKED_BODY { text(body) } else { String::new() },
+    };
+    let encoded = BASE64_STANDARD.encode(serde_json::to_vec(&packed).unwrap_or_default());
+    refusal.headers_mut().extend(HeaderValue::try_from(encoded).map(|value| (REFUSAL, value)));
+    if refusal.status() != StatusCode::UNAUTHORIZED {
+        *refusal.status_mut() = StatusCode::FORBIDDEN;
+    }
+}
+
+/// Returns `None` for a check. A client can add the header to its own check, but cannot take `X-Original-URL` away.
+fn unpack_for_nginx(headers: &HeaderMap) -> Option<Response<Bytes>> {
+    let encoded = headers.get(REFUSAL).filter(|_| !headers.contains_key(ORIGINAL_URL))?;
+    let Packed { status, headers, body } = serde_json::from_slice(&BASE64_STANDARD.decode(encoded).ok()?).ok()?;
+
+    // Whoever wrote it, it must never read as permission.
+    let mut response = Response::builder().status(Some(status).filter(|status| *status >= 400)?);
+    for (name, value) in headers.into_iter().filter(|(name, _)| !is_framing(name)) {
+        response = response.header(name, value);
+    }
+    response.body(body.into()).ok()
+}
+
+fn is_framing(name: &str) -> bool {
+    name.eq_ignore_ascii_case("content-length") || name.eq_ignore_ascii_case("transfer-encoding")
+}

@@ -1,0 +1,163 @@
+"""The shipped configurations, under the real nginx, Caddy, Traefik and Envoy."""
+
+import pytest
+
+from support.client import FORM, Request
+from support.ingresses import FILES, Ingress
+from support.processes import wait_for
+
+JSON = {"Content-Type": "application/json"}
+SENDS_BODIES = ("traefik", "envoy")
+IDENTITY = ("X-Consumer-Key", "X-User-Id", "X-OAuth-Scopes")
+UNSEEN = "415 body_rejected"
+
+
+@pytest.fixture(params=FILES)
+def start(request, site, deciding):
+    def start(**config):
+        gateway = deciding(request.param, **config)
+        ingress = site.start(Ingress(site.folder, request.param, gateway.port, site.backend.port))
+        site.backend.requests.clear()
+        return ingress, gateway
+
+    return start
+
+
+def identity(received):
+    """Every value of each header. An empty one is as good as none."""
+    return [[value for value in received.headers.get_all(name, []) if value] for name in IDENTITY]
+
+
+def test_a_signed_request_arrives_once_as_it_was_signed_and_is_logged_and_counted(start, site):
+    ingress, gateway = start()
+    trace = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
+    target = "/caf%C3%A9/a%2Bb?q=a+b%2Cc&q=%E2%82%AC&empty="
+    request = ingress.sign("DELETE", target, token="token", headers={"traceparent": trace})
+    assert [ingress.send(request).verdict for _ in range(2)] == ["200", "401 nonce_used"]
+    [received] = site.backend.requests
+    assert (received.method, received.target, received.headers["traceparent"]) == ("DELETE", target, trace)
+    assert identity(received) == [["key"], ["alice"], ["read"]]
+
+    def own_lines():
+        return [line for line in gateway.access_log() if line["path"] != "/health"]
+
+    wait_for(lambda: len(own_lines()) >= 2, "the log")
+    logged = [(line["method"], line["path"], line["status"], line["outcome"], line["trace_id"]) for line in own_lines()]
+    path, trace_id = target.split("?")[0], trace.split("-")[1]
+    assert logged == [("DELETE", path, 200, "forwarded", trace_id), ("DELETE", path, 401, "refused", trace_id)]
+    assert gateway.metric("valetgate_consumer_requests_total", consumer="key", outcome="admitted") == 1
+    assert gateway.terminate() == 0
+    assert [row["admitted"] for row in gateway.cli_json("usage")] == [1]
+
+
+def test_no_client_can_set_or_remove_an_identity_header(start, site):
+    ingress, _ = start()
+    forged = dict.fromkeys(IDENTITY, "root")
+    assert ingress.call(headers=forged).status == 200
+    assert identity(site.backend.last) == [["key"], [], []]
+    assert ingress.send(Request("GET", "/health", [*forged.items(), *forged.items()])).status == 200
+    assert identity(site.backend.last) == [[], [], []]
+    assert ingress.call(token="token", headers={"Connection": "close, X-User-Id"}).status == 200
+    assert identity(site.backend.last) == [["key"], ["alice"], ["read"]]
+
+    for name in ("X_User_Id", "x.user.id", "XUserId", "X-Rewrite-URL", "X-Original-URL"):
+        for more in ({}, {"Connection": f"close, {name}"}):
+            # The ingress drops the header, or the gateway refuses the request.
+            assert ingress.send(Request("GET", "/health", {name: "root", **more})).status in (200, 400)
+            assert "root" not in site.backend.last.headers.values(), name
+
+
+def test_a_client_cannot_pass_one_request_off_as_another(start, site):
+    ingress, _ = start()
+    claims = {
+        "X-Original-Method": "GET",
+        "X-Original-URL": f"{ingress.url}/health",
+        "X-Forwarded-Method": "GET",
+        "X-Forwarded-Uri": "/health",
+        "X-Forwarded-Host": "other.example",
+        "X-Forwarded-Proto": "https",
+        "X-Forwarded-Port": "444",
+        "Forwarded": "host=other.example;proto=https",
+    }
+    assert ingress.send(Request("DELETE", "/admin", claims)).verdict == "401 parameter_absent"
+    for host in ("a?", "a#"):
+        assert ingress.send(Request("GET", "/admin", {"Host": host})).status in (400, 401)
+    for target in ("/health#/../admin", "/health/../admin", "/health/%2e%2e/admin"):
+        assert ingress.send(Request("GET", target)).status in (400, 401)
+    assert not site.backend.requests
+    assert ingress.call("DELETE", "/admin", headers=claims).verdict == "200"
+
+
+@pytest.mark.usefixtures("away_from_midnight")
+def test_a_refusal_reaches_the_client_whole(start):
+    ingress, _ = start(plans={"default": {"quota": "1/day"}}, routes=[{"path": "/admin", "scopes": ["admin"]}])
+    wrong = ingress.call(target="/?" + "a=%C3%A9&" * 400, secret="wrong")
+    assert (wrong.verdict, wrong.headers["Content-Type"]) == ("401 signature_invalid", FORM)
+    assert len(wrong.body) > 4096
+    assert wrong.headers.get_all("WWW-Authenticate") == ['OAuth realm="valetgate", oauth_problem="signature_invalid"']
+    assert ingress.call(target="/admin").verdict == "403 permission_denied"
+    assert ingress.call("POST", body="{}", headers=JSON | {"X-Rewrite-URL": "/"}).verdict == "400 request_ambiguous"
+    page = ingress.send(Request("GET", "/", {"Accept": "text/html,application/xhtml+xml"}))
+    assert (page.status, page.headers.get_content_type(), b"</html>" in page.body) == (401, "text/html", True)
+
+    admitted = ingress.call()
+    assert admitted.status == 200
+    if ingress.kind in ("nginx", "envoy"):
+        assert admitted.headers["X-RateLimit-Remaining"] == "0"
+    limited = ingress.call()
+    assert (limited.verdict, limited.headers.get_all("X-RateLimit-Limit")) == ("429 consumer_key_refused", ["1"])
+    assert 0 < int(limited.headers["Retry-After"]) <= 86_400
+    assert ingress.call("HEAD").status == 429
+
+
+def test_a_signed_body_is_verified_where_it_is_seen_and_refused_where_it_is_not(start, site):
+    ingress, _ = start()
+    is_seen = ingress.kind in SENDS_BODIES
+    form, hashed = (ingress.sign("POST", body=body, headers=kind) for body, kind in [("a=1", {}), ("{}", JSON)])
+    for request in (form, hashed):
+        tampered = Request("POST", "/", request.headers, request.body + b"&admin=1")
+        assert ingress.send(tampered).verdict == ("401 signature_invalid" if is_seen else UNSEEN)
+        assert not site.backend.requests
+    for request in (form, hashed):
+        reply = ingress.send(request)
+        assert reply.verdict == ("200" if is_seen else UNSEEN)
+        assert site.backend.last.body == request.body if is_seen else "in the query" in reply.advice
+
+
+def test_parameters_cannot_be_added_in_a_form_that_the_gateway_does_not_see(start, site):
+    ingress, _ = start()
+    padded = b"&" * 1_100_000 + b"admin=1"
+    for method in ("POST", "PUT", "GET"):
+        for body, framing in [
+            (b"admin=1", {}),
+            (padded, {}),
+            (b"7\r\nadmin=1\r\n0\r\n\r\n", {"Transfer-Encoding": "chunked"}),
+        ]:
+            signed = ingress.sign(method).headers | {"Content-Type": FORM, "X-Envoy-Auth-Partial-Body": "false"}
+            ingress.send(Request(method, "/", signed | framing, body))
+    assert not [received for received in site.backend.requests if received.headers["Content-Type"]]
+    assert all(received.method == "GET" for received in site.backend.requests)
+
+
+def test_a_forms_type_on_a_request_without_a_body_is_no_obstacle(start):
+    ingress, _ = start()
+    for method, framing in [("GET", {}), ("POST", {"Content-Length": 0})]:
+        signed = ingress.sign(method, "/?a=1").headers
+        assert ingress.send(Request(method, "/?a=1", signed | {"Content-Type": FORM} | framing)).verdict == "200"
+
+
+def test_a_body_that_is_not_signed_goes_through_at_any_size(start, site):
+    ingress, _ = start()
+    for size in (10, 500_000, 5_000_000):
+        signed = ingress.sign("PUT").headers | {"Content-Type": "image/png"}
+        assert ingress.send(Request("PUT", "/", signed, b"x" * size)).verdict == "200"
+        assert len(site.backend.last.body) == size
+
+
+def test_without_its_store_or_its_gateway_nothing_gets_through(start, redis_site):
+    ingress, gateway = start()
+    redis_site.redis.kill()
+    assert ingress.call().status == 503
+    gateway.kill()
+    assert ingress.call().status == {"caddy": 502, "traefik": 500}.get(ingress.kind, 503)
+    assert not redis_site.backend.requests
