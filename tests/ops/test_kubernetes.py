@@ -1,35 +1,27 @@
 """The Kustomize bases: built, held against the schemas and against each other, and their processes run."""
 
 import copy
-import functools
 import json
 import re
+import signal
+import time
 import tomllib
+from pathlib import Path
 
 import kubernetes_validate
 import pytest
 import requests
 import yaml
 
+from support import client
 from support.gateway import ROOT, Gateway, run
+from support.manifests import CUSTOM_SCHEMAS, FOLDER, build, validate
 from support.processes import wait_for
 from support.site import CONSUMER
 from support.tools import tool
+from support.traffic import PUBLIC, Traffic
 
-FOLDER = ROOT / "deploy/kubernetes"
-CUSTOM_SCHEMAS = {"HTTPRoute": "gateway-api", "ServiceMonitor": "prometheus-operator"}
-CUSTOM_SCHEMAS["PrometheusRule"] = "prometheus-operator"
-VALIDATE_CUSTOM = """
-const resource = JSON.parse(require("fs").readFileSync(0));
-const models = require(`@kubernetes-models/${process.argv[1]}/${resource.apiVersion}/${resource.kind}`);
-new models[resource.kind](resource).validate();
-"""
 each_base = pytest.mark.parametrize("base", ["ingress", "gateway-api", "sidecar"])
-
-
-@functools.cache
-def build(base):
-    return list(yaml.safe_load_all(tool("kubectl", "kustomize", FOLDER / base)))
 
 
 def of_kind(base, kind):
@@ -66,14 +58,6 @@ def configuration(base):
 
 def port_of(address):
     return int(address.rsplit(":", 1)[1])
-
-
-def validate(resource):
-    if package := CUSTOM_SCHEMAS.get(resource["kind"]):
-        tool("node", "--eval", VALIDATE_CUSTOM, package, stdin=json.dumps(resource), cwd=ROOT / "tests/ops")
-    else:
-        for version in ("1.30", "1.37"):
-            kubernetes_validate.validate(resource, version, strict=True)
 
 
 def test_every_resource_fits_its_schema():
@@ -168,16 +152,19 @@ def test_nobody_goes_around_the_gateway(base):
 @each_base
 def test_the_pod_and_its_configuration_agree(base):
     config, (pod, container) = configuration(base), pod_with(base, "valetgate")
-    assert config["listen"] == f"0.0.0.0:{port_number(pod, 'http')}"
-    assert config["admin"]["listen"] == f"0.0.0.0:{port_number(pod, 'admin')}"
+    assert config["listen"] == f"[::]:{port_number(pod, 'http')}"
+    assert config["admin"]["listen"] == f"[::]:{port_number(pod, 'admin')}"
     host, port = config["store"]["url"].removeprefix("redis://").split(":")
     assert of_kind(base, "Service")[host]["spec"]["ports"][0]["port"] == int(port)
     version = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
     assert container["image"] == f"valetgate:{version}"
-    hooks = [item["lifecycle"]["preStop"] for item in containers(pod).values() if "lifecycle" in item]
-    waiting = sum(hook["sleep"]["seconds"] for hook in hooks) + int(config["shutdown"].get("delay", "0s")[:-1])
-    assert waiting >= 5
-    assert waiting + int(config["shutdown"]["deadline"][:-1]) < pod["spec"]["terminationGracePeriodSeconds"]
+    delay, deadline = (int(config["shutdown"][key][:-1]) for key in ("delay", "deadline"))
+    sleeps = [
+        item["lifecycle"]["preStop"]["sleep"]["seconds"] for item in containers(pod).values() if "lifecycle" in item
+    ]
+    assert delay >= 5
+    assert delay + deadline < min([*sleeps, pod["spec"]["terminationGracePeriodSeconds"]])
+    assert max([0, *sleeps]) < pod["spec"]["terminationGracePeriodSeconds"]
 
 
 @pytest.mark.parametrize("base", ["ingress", "sidecar"])
@@ -216,3 +203,42 @@ def test_the_pods_files_pass_check_and_serve_with_the_redis_of_the_manifest(base
     ask = ["env", f"{variable['name']}={password}", "redis-cli", "-p", site.redis.port]
     tool(*ask, *redis["readinessProbe"]["exec"]["command"][1:])
     assert "noeviction" in tool(*ask, "config", "get", "maxmemory-policy")
+
+
+@pytest.mark.parametrize("is_native", [False, True], ids=["as-shipped", "native-sidecar"])
+def test_a_sidecars_pod_stops_under_load_without_a_failed_request(redis_site, is_native):
+    """It acts as the kubelet would, at a tenth of the manifest's times. A native sidecar shows that it can fail."""
+    pod, _ = pod_with("sidecar", "valetgate")
+    assert "initContainers" not in pod["spec"]
+    backend_sleep = containers(pod)["api"]["lifecycle"]["preStop"]["sleep"]["seconds"] / 10
+    shutdown = {key: f"{int(value[:-1]) * 100}ms" for key, value in configuration("sidecar")["shutdown"].items()}
+    backend = redis_site.add_backend()
+    leaving = redis_site.gateway(public_url=PUBLIC, shutdown=shutdown, routes=[{"path": "/", "upstream": backend.url}])
+    staying = redis_site.gateway(public_url=PUBLIC)
+
+    # Clients keep their connections for as long as they may, whatever the Service's endpoints are.
+    with Traffic([leaving], per_connection=1_000_000) as traffic:
+        traffic.await_served()
+        if not is_native:
+            leaving.signal(signal.SIGTERM)
+        time.sleep(0.2)
+        traffic.gateways = [staying]
+        time.sleep(backend_sleep - 0.2)
+        backend.stop()
+        if is_native:
+            leaving.signal(signal.SIGTERM)
+        traffic.await_served()
+    assert leaving.child.wait(20) == 0
+    assert set(traffic.verdicts) == ({"200", "502 upstream_unreachable"} if is_native else {"200"})
+
+
+def test_the_address_of_the_manifests_takes_both_families(site):
+    gateway = site.configure(trusted_proxies=["127.0.0.1"])
+    gateway.write_config(listen=configuration("ingress")["listen"].replace("8080", str(gateway.port)))
+    gateway.load(CONSUMER)
+    assert site.start(gateway).call(headers={"X-Forwarded-For": "192.0.2.1"}).status == 200
+    assert gateway.access_log()[0]["client"] == "192.0.2.1"
+    if not Path("/proc/net/if_inet6").exists() or not Path("/proc/net/if_inet6").read_text():
+        pytest.skip("this machine has no IPv6")
+    request = client.sign(f"http://[::1]:{gateway.port}")
+    assert requests.get(f"http://[::1]:{gateway.port}/", headers=request.headers, timeout=20).status_code == 200

@@ -47,8 +47,8 @@ class Traffic:
     As a load balancer would, it moves on from a gateway that refuses connections, and never sends anything twice.
     """
 
-    def __init__(self, gateways, keys=("key",), clients=4):
-        self.gateways, self.keys, self.calls = gateways, keys, []
+    def __init__(self, gateways, keys=("key",), clients=4, per_connection=20):
+        self.gateways, self.keys, self.per_connection, self.calls = gateways, keys, per_connection, []
         self._numbers, self._done = itertools.count(), threading.Event()
         self._threads = [threading.Thread(target=self._run, args=(first,)) for first in range(clients)]
 
@@ -71,7 +71,7 @@ class Traffic:
             except OSError:
                 continue
             with connection:
-                for _ in range(20):
+                for _ in range(self.per_connection):
                     if self._done.wait(0.002) or not self._call(connection):
                         break
 

@@ -3,6 +3,7 @@ kind: Service
 metadata:
   name: valetgate
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: valetgate
   ports:

@@ -1,9 +1,10 @@
-listen: 0.0.0.0:8080
+listen: "[::]:8080"            # IPv4 too
 public_url: https://api.example.com
-trusted_proxies: [10.0.0.0/8]  # the pod network, of which the NetworkPolicy admits only the ingress controller
+# The pod networks, of which the NetworkPolicy admits only the ingress controller.
+trusted_proxies: [10.0.0.0/8, "fd00::/8"]
 workers: 2                     # with no CPU limit, the default would be every core of the node
 admin:
-  listen: 0.0.0.0:9090         # the kubelet and Prometheus come to the pod's address
+  listen: "[::]:9090"          # the kubelet and Prometheus come to the pod's address
   token: ${file:admin-token}
 store:
   url: redis://valetgate-redis:6379

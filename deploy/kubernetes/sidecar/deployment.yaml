@@ -27,10 +27,10 @@ spec:
         fsGroup: 65532
         seccompProfile:
           type: RuntimeDefault
-      # A native sidecar: it starts before the backend, and is stopped only after the backend has exited.
-      initContainers:
+      containers:
+        # Not a native sidecar, which would be told to stop only once the backend has exited. Until then it would keep its
+        # clients' connections open, and answer them with 502.
         - name: valetgate
-          restartPolicy: Always
           image: valetgate:0.1.0
           args: [serve]
           env:
@@ -71,7 +71,6 @@ spec:
               readOnly: true
             - name: valetgate-tmp  # where `import -` keeps its input while it checks it
               mountPath: /tmp
-      containers:
         # Your backend. It should listen on 127.0.0.1:3000, which only this pod can reach.
         - name: api
           image: your-api:1.0.0
@@ -80,11 +79,11 @@ spec:
             httpGet: { path: /health, port: 8080 }
             periodSeconds: 5
             timeoutSeconds: 3
-          # The backend is stopped first, so it is the one to wait while the pod leaves its Service.
+          # The backend waits until the gateway has drained.
           lifecycle:
             preStop:
               sleep:
-                seconds: 10
+                seconds: 30
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -3,12 +3,13 @@ kind: Service
 metadata:
   name: api
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: api
   ports:
     - name: http
       port: 80
-      targetPort: 8080  # by number: older clusters do not find the named ports of a sidecar
+      targetPort: 8080
 ---
 # A Service of its own, so that making the first one a LoadBalancer cannot publish the admin port.
 apiVersion: v1

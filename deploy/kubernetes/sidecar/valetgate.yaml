@@ -1,9 +1,9 @@
-listen: 0.0.0.0:8080
+listen: "[::]:8080"     # IPv4 too
 # Callers inside the cluster sign the Service's address, which is their Host header. Behind an ingress controller,
 # add `public_url` and `trusted_proxies`.
 workers: 1
 admin:
-  listen: 0.0.0.0:9090  # the kubelet and Prometheus come to the pod's address
+  listen: "[::]:9090"   # the kubelet and Prometheus come to the pod's address
   token: ${file:admin-token}
 store:
   url: redis://valetgate-redis:6379
@@ -12,8 +12,9 @@ store:
   cache_size: 50000
 limits:
   buffered_bodies: 128MiB
-shutdown:
-  deadline: 5s          # the backend has exited by the time that the gateway is stopped
+shutdown:               # together less than the backend's preStop sleep
+  delay: 10s            # requests keep coming until every node has seen the pod leave
+  deadline: 15s
 routes:
   - path: /health
     upstream: http://127.0.0.1:3000
