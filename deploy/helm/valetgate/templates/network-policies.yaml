@@ -1,0 +1,51 @@
+{{- if .Values.networkPolicy.enabled }}
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: {{ include "valetgate.name" . }}
+spec:
+  podSelector:
+    matchLabels:
+      {{- include "valetgate.selector" . | nindent 6 }}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - namespaceSelector:
+            matchLabels:
+              valetgate/client: "true"
+      ports:
+        - port: 8080
+        {{- if .Values.forwardAuth }}
+        - port: 9091
+        {{- end }}
+    - from:
+        - namespaceSelector:
+            matchLabels:
+              valetgate/monitor: "true"
+      ports:
+        - port: 9090
+{{- end }}
+{{- with .Values.networkPolicy.backend.matchLabels }}
+---
+# The backend believes the identity headers, so only whoever sets them may reach it.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: {{ include "valetgate.name" $ }}-backend
+spec:
+  podSelector:
+    matchLabels: {{ toJson . }}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels:
+              {{- include "valetgate.selector" $ | nindent 14 }}
+        {{- if $.Values.forwardAuth }}
+        - namespaceSelector:
+            matchLabels:
+              valetgate/client: "true"
+        {{- end }}
+      ports:
+        - port: {{ $.Values.networkPolicy.backend.port }}
+{{- end }}
