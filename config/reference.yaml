@@ -175,6 +175,12 @@ dance:                                   # e.g.; see docs/dance.md
     # header: { name: X-Remote-User, login_url: /login, return_parameter: next }
     # page: https://www.example.com/consent
 
+portal:                                  # e.g.; see docs/portal.md
+  path: /developers
+  plan: default
+  approval: manual
+  max_applications: 5
+
 replies:                                 # e.g.; see docs/providers.md
   request_token:
     content_type: text/plain

@@ -16,6 +16,7 @@ mod limits;
 mod message;
 mod oauth;
 mod pages;
+mod portal;
 mod proxy;
 mod registry;
 mod secret;

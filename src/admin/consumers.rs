@@ -130,7 +130,7 @@ pub(super) async fn suspend(Extension(operator): Caller, Path(key): Path<String>
     Ok(Json(operator.registry.set_status(&key, Status::Suspended).await?.to_json(false)))
 }
 
-/// End a suspension
+/// End a suspension, or approve a consumer that is pending
 #[utoipa::path(post, path = "/v1/consumers/{key}/resume", operation_id = "resumeConsumer", params(("key" = String, Path)),
     responses((status = 200, description = "The consumer", body = Consumer)))]
 pub(super) async fn resume(Extension(operator): Caller, Path(key): Path<String>) -> Result<Json<Value>> {

@@ -1,5 +1,6 @@
-//! The admin listener: probes, metrics, and the API under `/v1`.
+//! The admin listener: probes, metrics, the API under `/v1`, and the console.
 
+mod console;
 mod consumers;
 mod extract;
 mod grants;
@@ -52,5 +53,6 @@ pub fn router(admin: Arc<Admin>) -> Router {
         .route("/readyz", get(probes::readiness))
         .route("/metrics", get(probes::metrics))
         .nest("/v1", api)
+        .merge(console::router(&admin))
         .with_state(admin)
 }

@@ -98,7 +98,7 @@ pub(super) async fn authenticate(State(admin): Shared, mut request: Request, nex
     response
 }
 
-fn bearer_token(request: &Request) -> Option<&[u8]> {
+pub(super) fn bearer_token(request: &Request) -> Option<&[u8]> {
     const SCHEME: &[u8] = b"bearer ";
     let value = request.headers().get(header::AUTHORIZATION)?;
     let (scheme, token) = value.as_bytes().split_at_checked(SCHEME.len())?;

@@ -165,7 +165,7 @@ pub(super) async fn deny(
 async fn with_consumer(operator: &Operator, token: &str) -> Result<(registry::RequestToken, Consumer)> {
     let token = operator.registry.request_token(token.as_bytes()).await?;
     let consumer = operator.registry.consumer(&token.consumer).await?;
-    if consumer.status == Status::Suspended || !token.is_allowed_for(&consumer) {
+    if consumer.status != Status::Active || !token.is_allowed_for(&consumer) {
         return Err(Problem::new(StatusCode::CONFLICT, "the consumer is suspended, or may no longer ask for this"));
     }
     Ok((token, consumer))

@@ -73,7 +73,7 @@ enum Action {
     },
     /// Refuse all of a consumer's requests
     Suspend { key: String },
-    /// End a suspension
+    /// End a suspension, or approve a consumer that is pending
     Resume { key: String },
     /// Remove a consumer and all its tokens
     Remove { key: String },

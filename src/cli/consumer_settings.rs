@@ -43,6 +43,9 @@ pub(super) struct Settings {
     /// Who to write to about it
     #[arg(long, value_name = "TEXT")]
     contact: Option<String>,
+    /// The user who may manage it in the portal
+    #[arg(long, value_name = "USER")]
+    owner: Option<String>,
     /// Set one entry of its metadata, or remove it with NAME=; repeat it for several
     #[arg(long, value_name = "NAME=VALUE", value_parser = metadata_field)]
     metadata: Vec<(String, String)>,
@@ -100,6 +103,7 @@ impl Settings {
             ("impersonate", self.impersonate.map(|flag| flag.to_string())),
             ("webhook_url", self.webhook_url),
             ("contact", self.contact),
+            ("owner", self.owner),
             ("networks", list(self.networks)),
             ("limits.rate", self.rate),
             ("limits.burst", self.burst),

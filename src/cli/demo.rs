@@ -56,7 +56,8 @@ fn instructions(demo: &Demo, addresses: &Addresses) -> anyhow::Result<String> {
     let quoted = |path: &std::path::Path| shlex::try_quote(&path.to_string_lossy()).map(String::from);
     let program = quoted(&std::env::current_exe()?)?;
     let config = quoted(&demo.config_file())?;
-    let admin = addresses.admin.map(|admin| format!("http://{admin}/metrics")).unwrap_or_default();
+    let admin = addresses.admin.map(|admin| format!("http://{admin}")).unwrap_or_default();
+    let admin_token = demo.admin_token.expose();
     let consumer_secret = demo.consumer_secret.expose();
     let token_secret = demo.token_secret.expose();
     let application = demo.application_url();
@@ -81,6 +82,11 @@ for i in 1 2 3 4 5 6 7 8 9 10; do {program} sign -c {config} --token {TOKEN} GET
 
 {application}
 
+To get a key as a developer would, and to see the API as its operator does, with a made-up month of usage:
+  portal           {gateway}/developers
+  console          {admin}/console
+  admin token      {admin_token}
+
 To try a client of your own:
   consumer key     {CONSUMER_KEY}
   consumer secret  {consumer_secret}
@@ -88,7 +94,7 @@ To try a client of your own:
   token secret     {token_secret}
   token endpoints  {gateway}/oauth/request_token and /oauth/access_token (callback: oob)
   configuration    {config}
-  metrics          {admin}
+  metrics          {admin}/metrics
 
 Press Ctrl-C to stop. Nothing is kept.
 

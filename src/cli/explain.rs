@@ -76,6 +76,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         https: args.https || looks_like_https,
         peer: args.peer.or(trusted_proxy).unwrap_or(Ipv4Addr::LOCALHOST.into()),
         client_base_string,
+        own_consumers: None,
     };
 
     let shared = gate::Shared::new(codec, 16, Arc::new(Metrics::new()?));

@@ -11,6 +11,7 @@ mod listen;
 mod locate;
 mod pattern;
 mod plans;
+mod portal;
 mod reader;
 mod replies;
 mod routes;
@@ -32,7 +33,7 @@ use std::{
     sync::Arc,
 };
 
-pub use admin::{AdminConfig, Role};
+pub use admin::{AdminConfig, AdminToken, Role};
 pub use dance::{DanceConfig, Field, UserLookup};
 pub use dance_paths::{Endpoint, EndpointPath};
 pub use forward_auth::Ingress;
@@ -42,6 +43,7 @@ use ipnet::IpNet;
 pub use listen::{ListenAddress, Listener};
 pub use pattern::{End, Segment};
 pub use plans::Plans;
+pub use portal::PortalConfig;
 use reader::{Dotted, Node, Problem, Reader};
 pub use replies::Replies;
 pub use routes::{Auth, Route};
@@ -78,6 +80,7 @@ pub struct Config {
     pub usage: UsageConfig,
     pub routes: Vec<Route>,
     pub dance: Option<DanceConfig>,
+    pub portal: Option<PortalConfig>,
     pub replies: Replies,
 }
 
@@ -219,6 +222,7 @@ impl Source {
             "usage",
             "routes",
             "dance",
+            "portal",
             "replies",
         ]);
 
@@ -245,6 +249,8 @@ impl Source {
             values::positive(text).ok().filter(|&count| count <= 1024).ok_or("expected a whole number from 1 to 1024")
         };
         let tls = root.get("tls").and_then(tls::server);
+        let dance = root.get("dance").map(|node| DanceConfig::read(node, !trusted_proxies.is_empty()));
+        let portal = root.get("portal").map(|node| PortalConfig::read(node, &plans, dance.as_ref()));
 
         Config {
             listeners,
@@ -266,7 +272,8 @@ impl Source {
             plans,
             usage: UsageConfig::read(&root),
             routes,
-            dance: root.get("dance").map(|node| DanceConfig::read(node, !trusted_proxies.is_empty())),
+            dance,
+            portal,
             replies: Replies::read(&root),
             trusted_proxies,
         }

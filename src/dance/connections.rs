@@ -5,7 +5,7 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 
 use super::{
-    Context, Dance, csrf, display,
+    Context, Dance, csrf,
     form::field,
     pages::{self, PageError},
     state::Visit,
@@ -13,7 +13,7 @@ use super::{
 use crate::{
     gate::Refusal,
     oauth::encoding,
-    pages::{Brand, render},
+    pages::{Brand, display, render},
     registry::{self, Grant},
 };
 

@@ -8,7 +8,7 @@ use http::{Method, Response, StatusCode};
 
 use super::{
     authorize_url::{self, LateChoices},
-    csrf, display,
+    csrf,
     form::field,
     identify::User,
     pages::{self, PageError},
@@ -19,7 +19,7 @@ use crate::{
     config::{Endpoint, values},
     gate::{Refusal, Request},
     oauth::encoding,
-    pages::{Brand, Message, render},
+    pages::{Brand, Message, display, render},
     registry::{self, Approval, Callback, Consumer, RequestToken, RequestTokenState, Stage, Status},
 };
 
@@ -124,7 +124,7 @@ impl Dance {
         let late = LateChoices::read(&self.settings, request, &token, &consumer)?;
         let lifetimes = self.offered_lifetimes(token.lifetime.as_deref().or(late.lifetime.as_deref()))?;
 
-        if consumer.status == Status::Suspended {
+        if consumer.status != Status::Active {
             return Err(Refusal::ConsumerSuspended.into());
         }
         if !token.is_allowed_for(&consumer) {

@@ -21,7 +21,7 @@ use crate::{
 
 const MAX_REPLY_BYTES: usize = 1 << 20;
 
-pub(super) struct User {
+pub struct User {
     pub id: String,
     /// What the pages call them.
     pub name: String,
@@ -44,7 +44,7 @@ struct SessionReply {
 
 impl Dance {
     /// Returns `None` if nobody is signed in.
-    pub(super) async fn identify(&self, cx: &Context<'_>, visit: &mut Visit<'_>) -> Result<Option<User>, PageError> {
+    pub async fn identify(&self, cx: &Context<'_>, visit: &mut Visit<'_>) -> Result<Option<User>, PageError> {
         let source = self.settings.user.as_ref().ok_or(PageError::NoUserSource)?;
         match &source.lookup {
             UserLookup::Header(_) if !visit.request.client.trusted => Ok(None),
@@ -99,7 +99,7 @@ impl Dance {
     }
 
     /// Sends the browser to sign in, and then back to this page with `query`.
-    pub(super) fn sign_in(
+    pub fn sign_in(
         &self,
         cx: &Context<'_>,
         visit: &Visit<'_>,

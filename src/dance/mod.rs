@@ -4,8 +4,7 @@
 mod authorize_url;
 mod connections;
 mod consent;
-mod csrf;
-mod display;
+pub mod csrf;
 mod form;
 mod identify;
 mod pages;
@@ -14,9 +13,11 @@ mod token_replies;
 mod tokens;
 pub mod webhooks;
 
-use http::{Method, header};
-use state::Visit;
-pub use state::{Answer, Context, Dance};
+use bytes::Bytes;
+use http::{Method, Response, header};
+pub use identify::User;
+pub use pages::{PageError, redirect};
+pub use state::{Answer, Context, Dance, Visit};
 
 use crate::{
     config::{Endpoint, EndpointPath},
@@ -36,19 +37,7 @@ impl Dance {
     }
 
     pub async fn answer(&self, cx: &Context<'_>, path: &EndpointPath, request: &mut Request) -> Result<Answer, Denial> {
-        if let Some(ambiguity) = request.ambiguity {
-            return Err(Refusal::from(ambiguity).into());
-        }
-        if self.settings.require_tls && !request.client.called.https {
-            return Err(Refusal::TlsRequired.into());
-        }
-
-        let is_page = matches!(path.endpoint, Endpoint::Authorize | Endpoint::Connections);
-        let method = &request.head.method;
-        let is_allowed = method == Method::GET || method == Method::POST || (is_page && method == Method::HEAD);
-        if !is_allowed {
-            return Err(Refusal::WrongHttpMethod("GET, POST").into());
-        }
+        self.check_request(request, matches!(path.endpoint, Endpoint::Authorize | Endpoint::Connections))?;
 
         let mut visit = Visit { request, target: &path.target, session_cookies: Vec::new() };
         let page = match path.endpoint {
@@ -57,6 +46,23 @@ impl Dance {
             Endpoint::Authorize => self.authorize(cx, &mut visit).await,
             Endpoint::Connections => self.connections(cx, &mut visit).await,
         };
+        Ok(self.end_visit(visit, page))
+    }
+
+    /// What holds for every endpoint and page.
+    pub fn check_request(&self, request: &Request, is_page: bool) -> Result<(), Refusal> {
+        if let Some(ambiguity) = request.ambiguity {
+            return Err(ambiguity.into());
+        }
+        if self.settings.require_tls && !request.client.called.https {
+            return Err(Refusal::TlsRequired);
+        }
+        let method = &request.head.method;
+        let is_allowed = method == Method::GET || method == Method::POST || (is_page && method == Method::HEAD);
+        if is_allowed { Ok(()) } else { Err(Refusal::WrongHttpMethod("GET, POST")) }
+    }
+
+    pub fn end_visit(&self, visit: Visit<'_>, page: Result<Response<Bytes>, PageError>) -> Answer {
         let mut answer = match page {
             Ok(response) => Answer::new(response, Identity::Unknown),
             Err(error) => self.error_page(error),
@@ -64,7 +70,7 @@ impl Dance {
         for cookie in visit.session_cookies {
             answer.response.headers_mut().append(header::SET_COOKIE, cookie);
         }
-        Ok(answer)
+        answer
     }
 }
 

@@ -1,22 +1,24 @@
 //! The dance's redirects, and the page that says what went wrong.
 
 use bytes::Bytes;
-use http::{HeaderValue, Response, StatusCode, header};
+use http::{Response, StatusCode};
 
 use super::{Answer, Dance};
 use crate::{
     gate::{Identity, Refusal},
-    pages::{Brand, Message, render, with_page_headers},
+    pages::{self, Brand, Message, render},
     registry::{self, RequestTokenState},
 };
 
 /// Why a page cannot be shown.
-pub(super) enum PageError {
+pub enum PageError {
     NotSignedIn,
     /// The configuration has no way to identify a user.
     NoUserSource,
     /// A form's CSRF token is missing, wrong or too old, or the form was posted from another site.
     CsrfFailed,
+    /// There is no such page, or it is somebody else's.
+    NotFound,
     Refused(Refusal),
 }
 
@@ -32,12 +34,8 @@ impl From<registry::Error> for PageError {
     }
 }
 
-pub(super) fn redirect(status: StatusCode, location: &str) -> Result<Response<Bytes>, PageError> {
-    let location =
-        HeaderValue::try_from(location).map_err(|_| Refusal::rejected("oauth_callback", "is not a valid URL"))?;
-    let mut response = with_page_headers(status, Bytes::new());
-    response.headers_mut().insert(header::LOCATION, location);
-    Ok(response)
+pub fn redirect(status: StatusCode, location: &str) -> Result<Response<Bytes>, PageError> {
+    Ok(pages::redirect(status, location).ok_or_else(|| Refusal::rejected("oauth_callback", "is not a valid URL"))?)
 }
 
 impl Dance {
@@ -74,6 +72,11 @@ impl Wording {
                 title: "This page is not available",
                 text: "Access is managed elsewhere on this site.",
             },
+            PageError::NotFound => Self {
+                status: StatusCode::NOT_FOUND,
+                title: "There is no such page",
+                text: "It may have been removed, or belong to another account.",
+            },
             PageError::CsrfFailed => Self {
                 status: StatusCode::FORBIDDEN,
                 title: "This form is no longer valid",
@@ -99,10 +102,15 @@ impl Wording {
                 title: "This request has already been answered",
                 text: "If the application is not connected yet, go back to it and start again.",
             },
-            Refusal::ConsumerSuspended | Refusal::ConsumerUnknown => Self {
+            Refusal::ConsumerSuspended | Refusal::ConsumerPending | Refusal::ConsumerUnknown => Self {
                 status: StatusCode::FORBIDDEN,
                 title: "This application is not available",
                 text: "It cannot be given access at the moment.",
+            },
+            Refusal::Body(_) => Self {
+                status: refusal.status(),
+                title: "The form could not be read",
+                text: "It was too large, or was cut short. Go back and try again.",
             },
             Refusal::Rejected { name, .. } if name == "oauth_callback" => Self {
                 status: StatusCode::BAD_REQUEST,

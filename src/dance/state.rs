@@ -15,7 +15,7 @@ use crate::{
 };
 
 pub struct Dance {
-    pub(super) settings: DanceConfig,
+    pub settings: DanceConfig,
     /// The backend that says which user a browser's session belongs to.
     session: Option<Backend>,
     /// The logo as a `data:` URL, so that the pages load nothing else.
@@ -51,7 +51,7 @@ impl Dance {
     }
 
     /// The operator's description of a scope, or else the scope's name.
-    pub(super) fn describe(&self, scope: &str) -> String {
+    pub fn describe(&self, scope: &str) -> String {
         match self.settings.scopes.iter().find(|(name, _)| name == scope) {
             Some((_, description)) => description.clone(),
             None => scope.to_owned(),
@@ -68,7 +68,7 @@ pub struct Context<'a> {
 }
 
 /// A browser's request for one of the pages.
-pub(super) struct Visit<'a> {
+pub struct Visit<'a> {
     pub request: &'a mut Request,
     /// The page's own path and query, as they are configured.
     pub target: &'a str,

@@ -41,8 +41,8 @@ async fn login_page(Query(login): Query<Login>) -> impl IntoResponse {
 }
 
 async fn log_in(Form(login): Form<Login>) -> impl IntoResponse {
-    let next =
-        if login.next.starts_with("/oauth/") { encoding::url_safe(&login.next) } else { "/oauth/connections".into() };
+    let is_ours = ["/oauth/", "/developers"].iter().any(|path| login.next.starts_with(path));
+    let next = if is_ours { encoding::url_safe(&login.next) } else { "/oauth/connections".into() };
     let session = format!("{COOKIE}={}; Path=/; HttpOnly; SameSite=Lax", encoding::encode(login.user.trim()));
     ([(header::SET_COOKIE, session)], Redirect::to(&next))
 }

@@ -4,6 +4,7 @@
 mod application;
 mod backend;
 mod common;
+mod samples;
 
 use std::{
     cell::Cell,
@@ -43,6 +44,7 @@ pub struct Demo {
     application_secret: Secret,
     pub consumer_secret: Secret,
     pub token_secret: Secret,
+    pub admin_token: Secret,
 }
 
 impl Demo {
@@ -53,7 +55,9 @@ impl Demo {
         let usual_port = if TcpListener::bind((Ipv4Addr::LOCALHOST, 8080)).await.is_ok() { 8080 } else { 0 };
         let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, usual_port).into());
 
+        let admin_token = Secret::generate();
         let config = include_str!("valetgate.yaml")
+            .replace("@ADMIN_TOKEN@", admin_token.expose())
             .replace("@LISTEN@", &listen.to_string())
             .replace("@BACKEND@", &format!("http://{}", backend.local_addr()?));
         let demo = Self {
@@ -63,6 +67,7 @@ impl Demo {
             application_secret: Secret::generate(),
             consumer_secret: Secret::generate(),
             token_secret: Secret::generate(),
+            admin_token,
         };
 
         std::fs::write(demo.config_file(), config)?;
@@ -94,7 +99,7 @@ impl Demo {
             "scopes": ["queue.read"],
         });
         registry.add_token(fields(token)?).await?;
-        Ok(())
+        samples::add(&registry, &config).await
     }
 
     pub fn config_file(&self) -> PathBuf {

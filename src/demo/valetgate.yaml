@@ -2,12 +2,15 @@
 listen: "@LISTEN@"
 admin:
   listen: 127.0.0.1:0
+  token: "@ADMIN_TOKEN@"
 oauth:
   timestamp_window: 12h  # so that the printed commands stay good; the default is 5m
 log:
   access: false  # it would scroll the printed commands away
   level: warn
   format: text
+plans:
+  partner: { rate: 50/second, quota: 100000/day }
 routes:
   - path: /login
     upstream: "@BACKEND@"
@@ -27,3 +30,5 @@ dance:
   access_lifetime: [30d, 1d, unlimited]
   user:
     session: { url: "@BACKEND@/me", id: /id, login_url: /login }
+portal:
+  approval: automatic

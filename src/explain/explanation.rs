@@ -8,14 +8,20 @@ use crate::{
     text::printable,
 };
 
-struct Step {
-    name: &'static str,
-    lines: Vec<String>,
+const FAILED: &str = "FAILED: ";
+
+pub struct Step {
+    pub name: &'static str,
+    /// At least one.
+    pub lines: Vec<String>,
+    pub has_failed: bool,
 }
 
 #[derive(Default)]
 pub struct Explanation {
-    steps: Vec<Step>,
+    pub steps: Vec<Step>,
+    /// The reader can change neither the configuration nor the records.
+    pub(super) is_for_developer: bool,
     /// The status and problem of the first step that failed, which is what the client would be told.
     refusal: Option<String>,
     /// The route's setting under which the gateway forwards the request even so.
@@ -27,8 +33,26 @@ impl Explanation {
         self.refusal.is_none()
     }
 
+    pub fn verdict(&self) -> String {
+        match (&self.refusal, self.forwarded_by) {
+            (Some(refusal), Some(_)) if self.is_for_developer => {
+                format!("{refusal}, though this path does not refuse it yet.")
+            }
+            (Some(refusal), Some(setting)) => {
+                format!("{refusal}, but the route has `{setting}`, so it is forwarded without an identity.")
+            }
+            (Some(refusal), None) => format!("refused, {refusal}."),
+            (None, _) => "accepted, provided that its nonce is new and its limits have room.".into(),
+        }
+    }
+
+    /// The advice of the first step that failed.
+    pub fn cause(&self) -> Option<&str> {
+        self.steps.iter().find(|step| step.has_failed)?.lines[0].strip_prefix(FAILED)
+    }
+
     pub(super) fn step(&mut self, name: &'static str, line: impl Into<String>) {
-        self.steps.push(Step { name, lines: vec![line.into()] });
+        self.steps.push(Step { name, lines: vec![line.into()], has_failed: false });
     }
 
     pub(super) fn detail(&mut self, lines: impl IntoIterator<Item = String>) {
@@ -37,8 +61,14 @@ impl Explanation {
         }
     }
 
+    pub(super) fn tell_operator(&mut self, line: impl Into<String>) {
+        if !self.is_for_developer {
+            self.detail([line.into()]);
+        }
+    }
+
     pub(super) fn fail(&mut self, name: &'static str, refusal: &Refusal) {
-        self.step(name, format!("FAILED: {}", refusal.advice()));
+        self.steps.push(Step { name, lines: vec![format!("{FAILED}{}", refusal.advice())], has_failed: true });
         self.refusal.get_or_insert_with(|| format!("{} {}", refusal.status().as_u16(), refusal.problem()));
     }
 
@@ -49,7 +79,7 @@ impl Explanation {
     /// Suggests the `consumer update` that would admit the request.
     pub(super) fn remedy(&mut self, caller: &Caller, option: &str) {
         let key = shlex::try_quote(&caller.consumer.record.key).unwrap_or_default();
-        self.detail([format!("To admit it: valetgate consumer update {option} -- {key}")]);
+        self.tell_operator(format!("To admit it: valetgate consumer update {option} -- {key}"));
     }
 
     pub(super) fn offer_quirk(&mut self, caller: &Caller, quirk: Quirk) {
@@ -60,19 +90,11 @@ impl Explanation {
 
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Step { name, lines } in &self.steps {
+        for Step { name, lines, .. } in &self.steps {
             for (at, line) in lines.iter().enumerate() {
                 writeln!(f, "{:<12} {}", if at == 0 { name } else { "" }, printable(line))?;
             }
         }
-
-        match (&self.refusal, self.forwarded_by) {
-            (Some(refusal), Some(setting)) => writeln!(
-                f,
-                "\nVerdict: {refusal}, but the route has `{setting}`, so it is forwarded without an identity."
-            ),
-            (Some(refusal), None) => writeln!(f, "\nVerdict: refused, {refusal}."),
-            (None, _) => writeln!(f, "\nVerdict: accepted, provided that its nonce is new and its limits have room."),
-        }
+        writeln!(f, "\nVerdict: {}", self.verdict())
     }
 }

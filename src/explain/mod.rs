@@ -17,7 +17,7 @@ use std::{net::IpAddr, sync::Arc};
 
 use bytes::Bytes;
 use capture::Capture;
-use explanation::Explanation;
+pub use explanation::Explanation;
 pub use input::read_capture;
 
 use crate::{
@@ -39,6 +39,8 @@ pub struct Circumstances {
     pub peer: IpAddr,
     /// The base string that the client says it signed.
     pub client_base_string: Option<String>,
+    /// Given where a developer asks: the keys of their own applications. No other record is read.
+    pub own_consumers: Option<Vec<String>>,
 }
 
 /// Fails only if the store does, because without the records there is nothing to explain.
@@ -50,6 +52,7 @@ pub async fn explain(
     given: &Circumstances,
 ) -> Result<Explanation, StoreError> {
     let mut out = Explanation::default();
+    out.is_for_developer = given.own_consumers.is_some();
     let (head, body) = capture.request.into_parts();
     let peer = Peer::new(given.peer, config.tcp_address(), given.https);
     let Some(mut request) = out.check("Request", Request::new(head, Bytes::from(body).into(), peer, config)) else {
@@ -73,7 +76,9 @@ pub async fn explain(
         out.check("Route", gate::route(&config.routes, &request))
     };
     if let Some(Routed { route, .. }) = &routed {
-        out.step("Route", &route.name);
+        if !out.is_for_developer {
+            out.step("Route", &route.name);
+        }
         if route.auth == Auth::None {
             out.forwarded_by = Some("auth: none");
         } else if !route.enforce {
@@ -89,6 +94,13 @@ pub async fn explain(
         out.forwarded_by = None;
     }
 
+    let key = decode(credentials.consumer_key(), Plus::Literal);
+    if given.own_consumers.as_ref().is_some_and(|own| !own.iter().any(|own| *own.as_bytes() == *key)) {
+        out.fail("Records", &Refusal::rejected("oauth_consumer_key", "is not the key of one of your applications"));
+        out.forwarded_by = None;
+        return Ok(out);
+    }
+
     let caller = match look_up(gate, registry, &credentials, is_dance).await {
         Err(Refusal::Store(error)) => return Err(error),
         caller => caller,
@@ -101,19 +113,26 @@ pub async fn explain(
     show_records(&mut out, &caller);
 
     check_method_and_quirks(&mut out, &request, &credentials, &caller);
-    if gate::check_signature(config, &request, &credentials, &caller, given.now).is_ok() {
+    let is_signed = gate::check_signature(config, &request, &credentials, &caller, given.now).is_ok();
+    if is_signed {
         out.step("Signature", format!("valid ({})", credentials.method()));
     } else {
-        let mut mismatch = gate::explain_mismatch(config, &request, &credentials, &caller, |_| true);
+        let affordable = |cost| !out.is_for_developer || gate.affords_diagnosis(config, cost);
+        let mut mismatch = gate::explain_mismatch(config, &request, &credentials, &caller, affordable);
         if mismatch.diagnosis.is_none() {
             mismatch.diagnosis = gate.diagnose_body(config, &mut request, &caller).await;
         }
         show_mismatch(&mut out, mismatch, &caller);
     }
     check_timestamp(&mut out, config, &credentials, &caller, given.now);
+    // As at the gate, a token's state and rights are told only to someone who holds its secret.
+    if out.is_for_developer && !is_signed {
+        return Ok(out);
+    }
     out.check("Standing", caller.check_active(given.now));
-    if out.check("Address", caller.check_address(request.client.address)).is_none() {
-        out.detail(["If it came from elsewhere, give --peer ADDR. The consumer's field is networks.".into()]);
+    // A developer cannot say where the request came from.
+    if !out.is_for_developer && out.check("Address", caller.check_address(request.client.address)).is_none() {
+        out.tell_operator("If it came from elsewhere, give --peer ADDR. The consumer's field is networks.");
     }
     check_access(&mut out, routed.as_ref(), &request, &credentials, &caller);
 
@@ -146,6 +165,7 @@ async fn look_up(
 fn show_records(out: &mut Explanation, caller: &Caller) {
     let record = &caller.consumer.record;
     let token = match caller.token.as_ref().map(|token| token.user()) {
+        Some(_) if out.is_for_developer => "an access token".to_owned(),
         Some(Some(user)) => format!("an access token of user {user}"),
         Some(None) => "an access token that belongs to no user".to_owned(),
         None => "no access token".to_owned(),
@@ -175,7 +195,7 @@ fn show_parameters(
 
     let origin = request.client.public_origin(config);
     let path = String::from_utf8_lossy(request.path());
-    let remark = if config.public_urls.is_empty() { "" } else { " (from public_url)" };
+    let remark = if config.public_urls.is_empty() || out.is_for_developer { "" } else { " (from public_url)" };
     out.step("Signed URL", format!("{origin}{path}{remark}"));
 
     let signed_request = request.as_signed(credentials, &[]);
@@ -200,9 +220,9 @@ fn check_method_and_quirks(out: &mut Explanation, request: &Request, credentials
             let names: Vec<_> = methods.map(SignatureMethod::name).collect();
             out.remedy(caller, &format!("--methods {}", names.join(",")));
         } else if matches!(refusal, Refusal::PlaintextInTheClear) {
-            out.detail([
-                "If it did come over TLS, add --https; a proxy that ends TLS must be in trusted_proxies.".into()
-            ]);
+            out.tell_operator(
+                "If it did come over TLS, add --https; a proxy that ends TLS must be in trusted_proxies.",
+            );
         }
     }
 }
@@ -215,9 +235,9 @@ fn show_mismatch(out: &mut Explanation, mismatch: gate::Mismatch, caller: &Calle
         out.offer_quirk(caller, quirk);
     }
     if let Some(url) = public_url {
-        out.detail([format!(
+        out.tell_operator(format!(
             "If that is the API's real address: add {url} to public_url, or list the load balancer in trusted_proxies."
-        )]);
+        ));
     }
 }
 
@@ -229,6 +249,9 @@ fn check_timestamp(out: &mut Explanation, config: &Config, credentials: &Credent
     match refusal {
         Refusal::EmptyNonce => out.offer_quirk(caller, Quirk::EmptyNonce),
         Refusal::Timestamp { sub_second: true, .. } => out.offer_quirk(caller, Quirk::MillisecondTimestamps),
+        _ if out.is_for_developer => {
+            out.detail(["A request that was captured some minutes ago always fails here.".into()])
+        }
         _ => out.detail([
             "An old capture always fails here; --at TIME judges it as of then. The setting is oauth.timestamp_window."
                 .into(),

@@ -62,6 +62,7 @@ impl Refusal {
             }
 
             Self::ConsumerUnknown => "No consumer has this oauth_consumer_key.".into(),
+            Self::ConsumerPending => "This consumer is waiting for the API's operator to approve it.".into(),
             Self::ConsumerSuspended => "This consumer is suspended. Ask the API's operator.".into(),
             Self::TokenRequired => "This request needs the access token of a user.".into(),
             Self::TokenUnknown => {

@@ -174,11 +174,12 @@ impl Caller {
         if self.consumer.record.may_call_from(address) { Ok(()) } else { Err(Refusal::AddressNotAllowed(address)) }
     }
 
-    /// Refuses a suspended consumer, and a token that is revoked or has expired.
+    /// Refuses a consumer that is suspended or not yet approved, and a token that is revoked or has expired.
     pub fn check_active(&self, now: Time) -> Result<(), Refusal> {
-        if self.consumer.record.status == Status::Suspended {
-            return Err(Refusal::ConsumerSuspended);
+        match self.consumer.record.status {
+            Status::Suspended => Err(Refusal::ConsumerSuspended),
+            Status::Pending => Err(Refusal::ConsumerPending),
+            Status::Active => self.token.as_ref().map_or(Ok(()), |token| token.check_active(now)),
         }
-        self.token.as_ref().map_or(Ok(()), |token| token.check_active(now))
     }
 }

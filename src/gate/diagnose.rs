@@ -31,7 +31,7 @@ impl Gate {
     ) -> Denial {
         if let Refusal::SignatureInvalid(mismatch @ None) = &mut denial.refusal {
             let turn = self.large_requests.wait_for_turn(request).await;
-            let affordable = |cost| self.shared.diagnoses.allows(cost, config.oauth.diagnoses_per_second, Time::now());
+            let affordable = |cost| self.affords_diagnosis(config, cost);
             let mismatch =
                 mismatch.insert(Box::new(explain_mismatch(config, request, credentials, caller, affordable)));
             drop(turn);
@@ -40,6 +40,11 @@ impl Gate {
             }
         }
         denial
+    }
+
+    /// Counts a diagnosis against `oauth.diagnoses_per_second`, if it fits.
+    pub fn affords_diagnosis(&self, config: &Config, cost: u32) -> bool {
+        self.shared.diagnoses.allows(cost, config.oauth.diagnoses_per_second, Time::now())
     }
 
     /// Finds out whether the client has signed a body that is no form.

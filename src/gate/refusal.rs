@@ -50,6 +50,7 @@ pub enum Refusal {
 
     ConsumerUnknown,
     ConsumerSuspended,
+    ConsumerPending,
     TokenRequired,
     TokenUnknown,
     TokenExpired,
@@ -164,7 +165,7 @@ impl Refusal {
             }
 
             Self::ConsumerUnknown => (UNAUTHORIZED, "consumer_key_unknown"),
-            Self::ConsumerSuspended => (UNAUTHORIZED, "consumer_key_rejected"),
+            Self::ConsumerSuspended | Self::ConsumerPending => (UNAUTHORIZED, "consumer_key_rejected"),
             Self::TokenUnknown
             | Self::RequestTokenUnknown
             | Self::RequestToken(RequestTokenState::Ended | RequestTokenState::WrongVerifier(_)) => {

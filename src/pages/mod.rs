@@ -1,11 +1,22 @@
-//! What all HTML pages share: their frame, their style and their headers.
+//! What all HTML pages share: their frame, style and headers, and their forms, charts and CSRF tokens.
+
+mod chart;
+pub mod csrf;
+pub mod display;
+mod form;
+mod grace;
+mod layout;
 
 use std::sync::LazyLock;
 
 use askama::Template;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
+pub use chart::{Chart, Day};
+pub use form::Form;
+pub use grace::Grace;
 use http::{HeaderValue, Response, StatusCode, header};
+pub use layout::{Layout, Link, SignOut};
 use sha2::{Digest, Sha256};
 
 const STYLE: &str = include_str!("templates/style.css");
@@ -52,6 +63,13 @@ pub fn with_page_headers(status: StatusCode, body: Bytes) -> Response<Bytes> {
     ];
     response.headers_mut().extend(fixed.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
+}
+
+/// `None` if `location` cannot stand in a header.
+pub fn redirect(status: StatusCode, location: &str) -> Option<Response<Bytes>> {
+    let mut response = with_page_headers(status, Bytes::new());
+    response.headers_mut().insert(header::LOCATION, HeaderValue::try_from(location).ok()?);
+    Some(response)
 }
 
 pub fn render(status: StatusCode, page: &impl Template) -> Response<Bytes> {

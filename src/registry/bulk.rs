@@ -3,10 +3,7 @@
 use serde_json::{Value, value::RawValue};
 
 use super::{Consumer, Fields, Invalid, Registry, Result, Risk, StoredConsumer, Token, TokenFilter, fields};
-use crate::{
-    config::Plans,
-    store::{Key, Write},
-};
+use crate::{config::Plans, store::Key};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
@@ -166,7 +163,7 @@ impl Registry {
             return Ok(results.into_iter().map(Some).collect());
         }
 
-        let links = changed.iter().map(|(new, _)| Write::Link(Key::consumers(), new.consumer.key.clone()));
+        let links = changed.iter().flat_map(|(new, _)| new.consumer.links());
         self.store.write(links.collect(), self.deadline()).await?;
         let swaps =
             changed.iter().map(|(new, revision)| self.swap_of(Key::consumer(&new.consumer.key), *revision, new, None));

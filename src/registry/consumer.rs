@@ -23,6 +23,18 @@ pub enum Status {
     #[default]
     Active,
     Suspended,
+    /// It waits for the operator's approval.
+    Pending,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Active => "active",
+            Self::Suspended => "suspended",
+            Self::Pending => "pending",
+        }
+    }
 }
 
 /// An application that calls the API.
@@ -64,6 +76,9 @@ pub struct Consumer {
     /// Who to write to about it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub contact: Option<String>,
+    /// The user who manages it in the portal.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub owner: Option<String>,
     /// The operator's own notes. `identity_headers.metadata` sends some to the backend.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub metadata: BTreeMap<String, String>,
@@ -77,7 +92,7 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    const FIELDS: [&str; 20] = [
+    const FIELDS: [&str; 21] = [
         "key",
         "secret",
         "name",
@@ -95,6 +110,7 @@ impl Consumer {
         "previous_secret_expires_at",
         "created_at",
         "contact",
+        "owner",
         "metadata",
         "limits",
         "networks",
@@ -143,6 +159,11 @@ impl Consumer {
         new.completed(old)
     }
 
+    /// Checks one field by itself, so that a form can show all of its mistakes at once.
+    pub fn check_field(field: &str, value: &Value) -> Result<(), Invalid> {
+        Self::default().set(field, value)
+    }
+
     fn set(&mut self, field: &str, value: &Value) -> Result<(), Invalid> {
         fn callbacks(list: &str) -> Vec<&str> {
             list.split_whitespace().map(|url| url.trim_end_matches(',')).collect()
@@ -150,7 +171,8 @@ impl Consumer {
         let status = |text: &str| match text.trim().to_lowercase().as_str() {
             "active" => Ok(Status::Active),
             "suspended" => Ok(Status::Suspended),
-            _ => Err("expected active or suspended".to_owned()),
+            "pending" => Ok(Status::Pending),
+            _ => Err("expected active, suspended or pending".to_owned()),
         };
         let rsa = |pem: &str| RsaKey::from_pem(pem).map(|_| pem.to_owned());
         let invalid = |cause: String| Invalid::new(field, cause);
@@ -179,6 +201,7 @@ impl Consumer {
             "previous_secret_expires_at" => self.previous_secret_expires_at = fields::time(value).map_err(invalid)?,
             "created_at" => self.created_at = fields::time(value).map_err(invalid)?,
             "contact" => self.contact = fields::text(value).map_err(invalid)?,
+            "owner" => self.owner = fields::parsed(value, fields::checked_name).map_err(invalid)?,
             "networks" => {
                 self.networks = fields::list(value, fields::words, network).map_err(invalid)?.unwrap_or_default()
             }

@@ -32,7 +32,7 @@ impl Registry {
 
         let key = &stored.consumer.key;
         self.write_format_marker().await?;
-        self.store.write(vec![Write::Link(Key::consumers(), key.clone())], self.deadline()).await?;
+        self.store.write(stored.consumer.links().collect(), self.deadline()).await?;
         if !self.swap(&Key::consumer(key), None, &stored, None).await? {
             return Err(Error::Exists("consumer key"));
         }
@@ -79,6 +79,10 @@ impl Registry {
     }
 
     pub async fn update_consumer(&self, key: &str, fields: &Fields, plans: &Plans) -> Result<Consumer> {
+        if fields.contains_key("owner") || fields.contains_key("status") {
+            let new = Consumer::merged(Some(&self.consumer(key).await?), fields)?;
+            self.store.write(new.links().collect(), self.deadline()).await?;
+        }
         let updated = self.edit_consumer(key, |stored| {
             stored.consumer = Consumer::merged(Some(&stored.consumer), fields)?;
             // A consumer whose plan has left the configuration can still be changed in other ways.
@@ -102,13 +106,12 @@ impl Registry {
         self.edit_consumer(key, set).await
     }
 
+    /// Either status ends a wait for approval.
     pub async fn set_status(&self, key: &str, status: Status) -> Result<Consumer> {
         let consumer = self.store_status(key, status).await?;
-        let action = match status {
-            Status::Active => "consumer.resume",
-            Status::Suspended => "consumer.suspend",
-        };
-        self.audit(action, key, None, None);
+        self.audit(if status == Status::Active { "consumer.resume" } else { "consumer.suspend" }, key, None, None);
+        // An entry that stays does no harm.
+        let _ = self.store.write(vec![Write::Unlink(Key::pending_consumers(), key.to_owned())], self.deadline()).await;
         Ok(consumer)
     }
 
@@ -161,7 +164,7 @@ impl Registry {
     /// Removes the consumer and its tokens. It is suspended first and deleted last, so a removal that
     /// is cut short lets nobody in, and can be run again.
     pub async fn remove_consumer(&self, key: &str) -> Result<()> {
-        self.store_status(key, Status::Suspended).await?;
+        let suspended = self.store_status(key, Status::Suspended).await?;
 
         let mut tokens = self.all_tokens(TokenFilter { consumer: Some(key.to_owned()), user: None });
         while let Some(page) = tokens.next().await? {
@@ -171,7 +174,10 @@ impl Registry {
         self.edit_last_use(key, |_| LastUse::default()).await?;
         let record = [Key::consumer(key), Key::usage(key), Key::usage_of_dance(key)];
         self.store.write(record.map(Write::Delete).into(), self.deadline()).await?;
-        self.store.write(vec![Write::Unlink(Key::consumers(), key.to_owned())], self.deadline()).await?;
+        // It may have been waiting for approval until it was suspended above.
+        self.store
+            .write(Consumer { status: Status::Pending, ..suspended }.unlinks().collect(), self.deadline())
+            .await?;
         self.audit("consumer.remove", key, None, None);
         Ok(())
     }

@@ -18,8 +18,8 @@ const MAX_TEXT_BYTES: usize = 16 << 10;
 #[derive(Debug, thiserror::Error)]
 #[error("{field}: {cause}")]
 pub struct Invalid {
-    field: String,
-    cause: String,
+    pub field: String,
+    pub cause: String,
 }
 
 impl Invalid {

@@ -5,6 +5,7 @@
 //! changed by compare-and-swap; a list is written before its record and cleaned after it, and
 //! readers skip list entries whose record is missing.
 
+mod applications;
 mod asked_scopes;
 mod bulk;
 mod callback;

@@ -31,6 +31,8 @@ pub struct Registry {
     pub(super) actor: &'static str,
     /// The name of the admin token that they were made with.
     pub(super) admin_token: Option<String>,
+    /// The user who made them in the portal.
+    developer: Option<String>,
 }
 
 /// What [`Registry::modify`] should do with a record.
@@ -43,11 +45,15 @@ pub(super) enum Edit<T> {
 
 impl Registry {
     pub fn new(store: Arc<dyn Store>, codec: Arc<Codec>, timeout: Duration, actor: &'static str) -> Self {
-        Self { store, codec, timeout, actor, admin_token: None }
+        Self { store, codec, timeout, actor, admin_token: None, developer: None }
     }
 
     pub fn for_admin_token(&self, name: Option<String>) -> Self {
         Self { admin_token: name, ..self.clone() }
+    }
+
+    pub fn for_developer(&self, user: &str) -> Self {
+        Self { actor: "portal", developer: Some(user.to_owned()), ..self.clone() }
     }
 
     /// For clearing up after a call that has used all of its time.
@@ -180,6 +186,7 @@ impl Registry {
 
     /// For a change that may concern a user alone.
     pub(super) fn audit_either(&self, action: &str, consumer: Option<&str>, user: Option<&str>, detail: Option<&str>) {
+        let user = user.or(self.developer.as_deref());
         tracing::info!(target: "audit", actor = self.actor, admin_token = self.admin_token, action, consumer, user, detail);
     }
 }

@@ -21,7 +21,9 @@ impl Risk {
             (new.secret != old.secret, "secret", "its secret is changed"),
             (has_grace && grace_grows, "previous_secret", "a previous secret becomes valid"),
             (new.rsa_public_key != old.rsa_public_key, "rsa_public_key", "its RSA key is changed"),
-            (new.status == Status::Active && old.status != Status::Active, "status", "its suspension is lifted"),
+            (new.status == Status::Active && old.status == Status::Suspended, "status", "its suspension is lifted"),
+            (new.status == Status::Active && old.status == Status::Pending, "status", "it is approved"),
+            (new.owner.is_some() && new.owner != old.owner, "owner", "another user may manage it"),
             (networks_grow, "networks", "it may call from more networks"),
             (new.impersonate && !old.impersonate, "impersonate", "it may impersonate users"),
         ])

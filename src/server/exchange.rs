@@ -19,8 +19,9 @@ use super::{
 use crate::{
     config::{EndpointPath, Route},
     dance::{self, Dance},
-    gate::{Decision, InFlightSlot, Pass, Refusal, Request, Routed},
+    gate::{Decision, Denial, InFlightSlot, Pass, Refusal, Request, Routed},
     message::{BodyError, RawHead, RequestBody, Target},
+    portal,
     proxy::{self, Backend, Download, Forwarding, UrlRewriter},
 };
 
@@ -134,6 +135,7 @@ impl<'a> Exchange<'a> {
             // The dance is OAuth's way of issuing tokens. It is boxed, since its future is far larger than an API request's.
             Ok(Some((dance, path))) => Box::pin(self.answer_dance(dance, path)).await,
             Ok(None) if self.session.ingress.is_some() => Box::pin(self.answer_check()).await,
+            Ok(None) if self.is_for_portal() => Box::pin(self.answer_portal()).await,
             Ok(None) => self.answer_api().await,
             Err(refusal) => Err(refusal),
         };
@@ -306,7 +308,23 @@ impl<'a> Exchange<'a> {
     /// The token endpoints and the pages are answered by the gateway itself.
     async fn answer_dance(&mut self, dance: &Dance, path: &EndpointPath) -> Result<Response<Content>, Refusal> {
         self.tracker.routed(RouteLabel::Dance(path.endpoint));
-        match dance.answer(&self.dance_context(), path, self.request).await {
+        let answered = dance.answer(&self.dance_context(), path, self.request).await;
+        self.note_own_answer(answered)
+    }
+
+    fn is_for_portal(&self) -> bool {
+        self.snapshot.config.portal.as_ref().is_some_and(|portal| portal.page_of(self.request.path()).is_some())
+    }
+
+    async fn answer_portal(&mut self) -> Result<Response<Content>, Refusal> {
+        self.tracker.routed(RouteLabel::Portal);
+        let dance = self.snapshot.dance.as_ref().ok_or(Refusal::NoRoute)?;
+        let answered = portal::answer(dance, &self.dance_context(), self.request).await;
+        self.note_own_answer(answered.map_err(Denial::from))
+    }
+
+    fn note_own_answer(&mut self, answered: Result<dance::Answer, Denial>) -> Result<Response<Content>, Refusal> {
+        match answered {
             Ok(answer) => {
                 self.tracker.identified(answer.identity);
                 self.tracker.served(answer.cause.as_ref());

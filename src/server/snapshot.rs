@@ -23,6 +23,7 @@ pub(super) struct Snapshot {
     pub reserved_in_checks: ReservedHeaders,
     /// The metrics of each route, and then of each of the dance's endpoints.
     series: Vec<RouteSeries>,
+    portal: Option<RouteSeries>,
     unrouted: RouteSeries,
 }
 
@@ -32,6 +33,7 @@ pub(super) enum RouteLabel {
     Unrouted,
     Route(usize),
     Dance(Endpoint),
+    Portal,
 }
 
 impl Snapshot {
@@ -49,6 +51,7 @@ impl Snapshot {
             reserved_headers: config.routes.iter().map(reserved).collect(),
             reserved_in_checks: ReservedHeaders::of_every_route(&config.identity_headers),
             series: names.map(|name| metrics.route(name)).collect(),
+            portal: config.portal.as_ref().map(|_| metrics.route("oauth:portal")),
             unrouted: metrics.route("(none)"),
             config,
         }
@@ -57,6 +60,7 @@ impl Snapshot {
     pub fn series(&self, label: RouteLabel) -> &RouteSeries {
         match label {
             RouteLabel::Unrouted => &self.unrouted,
+            RouteLabel::Portal => self.portal.as_ref().unwrap_or(&self.unrouted),
             RouteLabel::Route(index) => &self.series[index],
             RouteLabel::Dance(endpoint) => &self.series[self.backends.len() + endpoint as usize],
         }

@@ -109,7 +109,7 @@ impl RequestTracker {
     pub fn route(&self) -> Option<&Route> {
         match self.route {
             RouteLabel::Route(index) => Some(&self.snapshot.config.routes[index]),
-            RouteLabel::Unrouted | RouteLabel::Dance(_) => None,
+            RouteLabel::Unrouted | RouteLabel::Dance(_) | RouteLabel::Portal => None,
         }
     }
 

@@ -161,9 +161,10 @@ fn remedy(caller: &Caller, counts: &Counts, cause: &Cause) -> (String, Option<St
         "user_refused" => {
             ("Give it a plan with larger per_user limits.".into(), caller.command("update", "--plan PLAN"))
         }
-        "consumer_key_rejected" => {
-            ("It is suspended. If it should not be, resume it.".into(), caller.command("resume", ""))
-        }
+        "consumer_key_rejected" => (
+            "It is suspended, or waits for approval. If it should be served, resume it.".into(),
+            caller.command("resume", ""),
+        ),
         "signature_method_rejected" => (
             "Allow its signature method. PLAINTEXT also needs TLS.".into(),
             caller.command("update", "--methods METHODS"),

@@ -59,6 +59,14 @@ impl Key {
         Self("vg:consumers".into())
     }
 
+    pub fn consumers_of_owner(user: &str) -> Self {
+        Self::global("applications", user.as_bytes())
+    }
+
+    pub fn pending_consumers() -> Self {
+        Self("vg:pending".into())
+    }
+
     pub fn tokens_of_consumer(consumer: &str) -> Self {
         Self::tagged(consumer.as_bytes(), "tokens")
     }

@@ -1,8 +1,8 @@
 //! How values are worded on the pages. The templates do the escaping.
 
-use std::time::Duration;
+use std::{borrow::Borrow, time::Duration};
 
-use jiff::Timestamp;
+use jiff::{Timestamp, civil::Date};
 
 const MAX_NAME_CHARS: usize = 100;
 const MAX_PATH_CHARS: usize = 40;
@@ -16,26 +16,46 @@ fn clipped(text: &str, max_chars: usize) -> String {
 
 /// Makes an untrusted name safe to show. Control and bidirectional characters could reverse the sentence around
 /// the name, and a long name could push the rest of the page out of sight.
-pub(super) fn name(name: &str) -> String {
+pub fn name(name: &str) -> String {
     let affects_layout = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     clipped(&name.replace(affects_layout, " "), MAX_NAME_CHARS)
 }
 
 /// Shows the whole host in ASCII, because a clipped or look-alike host could pass for another.
-pub(super) fn website(website: &str) -> String {
+pub fn website(website: &str) -> String {
     let Ok(url) = url::Url::parse(website) else { return name(website) };
     let rest = url[url::Position::BeforePath..].trim_end_matches('/');
     format!("{}{}", url.origin().ascii_serialization(), clipped(rest, MAX_PATH_CHARS))
 }
 
-pub(super) fn date(time: &Timestamp) -> String {
+pub fn date(time: &Timestamp) -> String {
     time.strftime("%-d %B %Y").to_string()
 }
 
 /// The words that follow "Access lasts".
-pub(super) fn lifetime(lifetime: Option<Duration>) -> String {
+pub fn lifetime(lifetime: Option<Duration>) -> String {
     let Some(seconds) = lifetime.map(|lifetime| lifetime.as_secs()) else { return "until you remove it".into() };
     let units = [(365 * 86_400, "year"), (86_400, "day"), (3600, "hour"), (60, "minute")];
     let (size, unit) = units.into_iter().find(|(size, _)| seconds % size == 0).unwrap_or((1, "second"));
     format!("for {} {unit}{}", seconds / size, if seconds == size { "" } else { "s" })
+}
+
+pub fn moment(time: &Timestamp) -> String {
+    time.strftime("%-d %B %Y at %H:%M UTC").to_string()
+}
+
+pub fn day(date: &Date) -> String {
+    date.strftime("%-d %b").to_string()
+}
+
+/// With a comma between each three digits.
+pub fn count(number: impl Borrow<u64>) -> String {
+    let digits = number.borrow().to_string();
+    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    groups.join(",")
+}
+
+/// The period of a quota that is running now.
+pub fn current(period: &str) -> String {
+    if period == "day" { "today".into() } else { format!("this {period}") }
 }

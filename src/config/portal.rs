@@ -1,0 +1,52 @@
+//! The `portal` section.
+
+use super::{DanceConfig, Plans, reader::Node, values};
+use crate::limits::Plan;
+
+#[derive(Clone)]
+pub struct PortalConfig {
+    /// It has no slash at its end.
+    pub path: String,
+    /// The plan of a new application.
+    pub plan: String,
+    pub needs_approval: bool,
+    /// For each developer.
+    pub max_applications: usize,
+}
+
+impl PortalConfig {
+    pub(super) fn read(node: &Node<'_>, plans: &Plans, dance: Option<&DanceConfig>) -> Self {
+        let section = node.section(&["path", "plan", "approval", "max_applications"]);
+        if dance.is_none_or(|dance| dance.user.is_none()) {
+            node.reject("the portal knows its visitors through `dance.user.session` or `dance.user.header`; add one");
+        }
+        let plan = |name: &str| match plans.named(name) {
+            Some(_) => Ok(name.to_owned()),
+            None => Err(format!("there is no such plan; there are: {}", plans.names().collect::<Vec<_>>().join(", "))),
+        };
+        let approvals = &[("manual", true), ("automatic", false)];
+        Self {
+            path: section.read("path", path).unwrap_or_else(|| "/developers".into()),
+            plan: section.read("plan", plan).unwrap_or_else(|| Plan::DEFAULT_NAME.into()),
+            needs_approval: section.read("approval", values::choice(approvals)).unwrap_or(true),
+            max_applications: section.read("max_applications", values::positive).unwrap_or(5),
+        }
+    }
+
+    /// What follows the portal's own path, if `path` is one of its pages'.
+    pub fn page_of<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
+        path.strip_prefix(self.path.as_bytes()).filter(|rest| rest.is_empty() || rest.starts_with(b"/"))
+    }
+}
+
+fn path(text: &str) -> Result<String, &'static str> {
+    let path = text.strip_suffix('/').unwrap_or(text);
+    let is_segment = |segment: &str| {
+        !matches!(segment, "" | "." | "..")
+            && segment.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte))
+    };
+    match path.strip_prefix('/') {
+        Some(segments) if segments.split('/').all(is_segment) => Ok(path.to_owned()),
+        _ => Err("expected a path of its own, of letters, digits and -._~, such as /developers"),
+    }
+}

@@ -1,0 +1,75 @@
+//! The list of a developer's applications, one application's usage, and deleting it.
+
+use askama::Template;
+use http::StatusCode;
+
+use super::session::{Heading, Page, Session};
+use crate::{
+    dance,
+    gate::Refusal,
+    pages::{Chart, Form, display},
+    registry::{Consumer, Status, Usage},
+    store::StoreError,
+};
+
+#[derive(Template)]
+#[template(path = "portal_applications.html")]
+struct Applications<'a> {
+    session: &'a Session<'a>,
+    applications: Vec<Consumer>,
+    just_deleted: bool,
+}
+
+#[derive(Template)]
+#[template(path = "portal_overview.html")]
+struct Overview<'a> {
+    heading: Heading<'a>,
+    usage: Usage,
+    chart: Chart,
+}
+
+#[derive(Template)]
+#[template(path = "portal_delete.html")]
+struct Delete<'a> {
+    heading: Heading<'a>,
+    /// Deleting a suspended application would make room for a new one, and hide what the operator had suspended.
+    is_allowed: bool,
+    csrf_token: String,
+}
+
+impl Session<'_> {
+    pub async fn applications(&self) -> Page {
+        let mut applications = self.registry.consumers_of_owner(&self.user.id).await?;
+        applications.sort_by_cached_key(|application| application.title().to_lowercase());
+        let page = Applications { session: self, applications, just_deleted: self.has_query_flag("deleted") };
+        self.show("Your applications", &page)
+    }
+
+    pub async fn overview(&self, application: &Consumer) -> Page {
+        let page = Overview {
+            heading: self.heading(application, ""),
+            usage: self.registry.usage(&application.key, None, &self.cx.config.plans).await?,
+            chart: self.registry.usage_chart(&application.key).await?,
+        };
+        self.show(application.title(), &page)
+    }
+
+    pub async fn delete(&self, application: &Consumer, posted: Option<Form>) -> Page {
+        let about = format!("delete {}", application.key);
+        let is_allowed = application.status != Status::Suspended;
+        if let Some(form) = posted.filter(|_| is_allowed) {
+            self.check_csrf(&form, &about).await?;
+            // In a task of its own, so that a browser that leaves does not cut it short.
+            let registry = self.registry.clone();
+            let key = application.key.clone();
+            let removed = tokio::spawn(async move { registry.remove_consumer(&key).await }).await;
+            removed.map_err(|error| Refusal::Store(StoreError::new(error)))??;
+            return dance::redirect(StatusCode::SEE_OTHER, &format!("{}?deleted=1", self.base));
+        }
+        let csrf_token = self.csrf_token(&about).await?;
+        self.show(
+            application.title(),
+            &Delete { heading: self.heading(application, "/settings"), is_allowed, csrf_token },
+        )
+    }
+}

@@ -1,0 +1,164 @@
+//! An application's secret and RSA key, and access tokens for the developer's own account.
+
+use askama::Template;
+use http::StatusCode;
+
+use super::{
+    first_call::{self, FirstCall},
+    session::{Heading, Page, Session},
+};
+use crate::{
+    clock::Time,
+    dance,
+    pages::{Form, Grace, display},
+    registry::{self, Consumer, Fields, Status, Token},
+    secret::Secret,
+};
+
+/// Of one application, for the developer's own account.
+const MAX_OWN_TOKENS: usize = 20;
+
+#[derive(Template)]
+#[template(path = "portal_credentials.html")]
+struct Credentials<'a> {
+    heading: Heading<'a>,
+    form: &'a Form,
+    grace: Grace<'a>,
+    /// Each scope that the application may ask for, with its words. `None` where any name will do.
+    scopes: Option<Vec<(String, String)>>,
+    /// When the secret from before the last rotation ends, if it has not.
+    previous_secret_ends: Option<jiff::Timestamp>,
+    just_saved: bool,
+    csrf_token: String,
+}
+
+#[derive(Template)]
+#[template(path = "portal_secret.html")]
+struct Shown<'a> {
+    application: &'a Consumer,
+    url: String,
+    /// Completes the heading, after the application's name.
+    event: &'a str,
+    /// What is shown this once, by name.
+    values: Vec<(&'static str, &'a str)>,
+    call: FirstCall,
+}
+
+/// A form is good only until the secret changes, so that posting it again cannot rotate twice.
+fn about(application: &Consumer) -> String {
+    format!("credentials {} {}", application.key, application.secret.as_ref().map_or("", Secret::expose))
+}
+
+impl Session<'_> {
+    pub async fn credentials(&self, application: &Consumer, form: Form) -> Page {
+        let page = Credentials {
+            heading: self.heading(application, "/credentials"),
+            form: &form,
+            grace: Grace { form: &form },
+            scopes: self.offered_scopes(application),
+            previous_secret_ends: application.previous_secret_expires_at.filter(|end| Time::now() < Time::from(*end)),
+            just_saved: self.has_query_flag("saved"),
+            csrf_token: self.csrf_token(&about(application)).await?,
+        };
+        self.show_form(application.title(), &form, &page)
+    }
+
+    fn offered_scopes(&self, application: &Consumer) -> Option<Vec<(String, String)>> {
+        let described = &self.dance.settings.scopes;
+        match &application.scopes {
+            Some(own) => Some(own.iter().map(|scope| (scope.clone(), self.dance.describe(scope))).collect()),
+            None => (!described.is_empty()).then(|| described.clone()),
+        }
+    }
+
+    pub fn show_secret(&self, application: &Consumer, event: &str) -> Page {
+        let secret = application.secret.as_ref().map_or("", Secret::expose);
+        let call = first_call::write(self.cx.config, self.request, application, secret, None);
+        let values = vec![("Consumer key", application.key.as_str()), ("Consumer secret", secret)];
+        self.show(application.title(), &Shown { application, url: self.url_of(application), event, values, call })
+    }
+
+    pub async fn rotate(&self, application: &Consumer, mut form: Form) -> Page {
+        self.check_csrf(&form, &about(application)).await?;
+        match Grace::read(&mut form).filter(|_| application.secret.is_some()) {
+            Some(grace) => {
+                self.show_secret(&self.registry.rotate_secret(&application.key, grace).await?, "has a new secret")
+            }
+            None => self.credentials(application, form).await,
+        }
+    }
+
+    pub async fn set_rsa_key(&self, application: &Consumer, mut form: Form) -> Page {
+        const FIELD: &str = "rsa_public_key";
+        self.check_csrf(&form, &about(application)).await?;
+        let is_removal = form.has("remove", "1");
+        let given = [form.value("rsa_file"), form.value(FIELD)].into_iter().map(str::trim).find(|pem| !pem.is_empty());
+        let pem = given.filter(|_| !is_removal).unwrap_or_default().to_owned();
+
+        let cause = if pem.is_empty() && !is_removal {
+            "choose a file, or paste the key".into()
+        } else {
+            let fields = Fields::from_iter([(FIELD.into(), pem.as_str().into())]);
+            match self.registry.update_consumer(&application.key, &fields, &self.cx.config.plans).await {
+                Ok(_) => {
+                    return dance::redirect(
+                        StatusCode::SEE_OTHER,
+                        &format!("{}/credentials?saved=1", self.url_of(application)),
+                    );
+                }
+                Err(registry::Error::Invalid(invalid)) => invalid.cause,
+                Err(error) => return Err(error.into()),
+            }
+        };
+        // A private key that was pasted by mistake is not sent back.
+        if form.value(FIELD).contains("PRIVATE KEY") {
+            form = form.with(FIELD, "");
+        }
+        form.reject(FIELD, &cause);
+        self.credentials(application, form).await
+    }
+
+    pub async fn make_token(&self, application: &Consumer, mut form: Form) -> Page {
+        self.check_csrf(&form, &about(application)).await?;
+        let grants = self.registry.grants(&self.user.id).await?;
+        let held = grants.iter().find(|grant| grant.consumer == application.key).map_or(0, |grant| grant.tokens.len());
+
+        let asked: Vec<_> = form.values("scopes").collect();
+        let cause = match application.asked_scopes(&self.dance.settings, &asked) {
+            _ if application.status != Status::Active => "only an active application can be given a token".into(),
+            _ if held >= MAX_OWN_TOKENS => {
+                format!(
+                    "you have {held} tokens for it already; remove its access among your connected applications first"
+                )
+            }
+            Err(cause) => format!("the list {cause}"),
+            Ok(scopes) => return self.show_token(application, &self.add_token(application, scopes).await?),
+        };
+        form.reject("scopes", &cause);
+        self.credentials(application, form).await
+    }
+
+    /// It lasts as long as one from the consent page does by default.
+    async fn add_token(&self, application: &Consumer, scopes: Vec<String>) -> registry::Result<Token> {
+        let lifetime = self.dance.settings.access_lifetimes.first().copied().flatten();
+        let expires_at = lifetime.map(|lifetime| Time::now().after(lifetime).timestamp_rounded_up().to_string());
+        let fields = Fields::from_iter([
+            ("consumer".into(), application.key.as_str().into()),
+            ("user".into(), self.user.id.as_str().into()),
+            ("scopes".into(), scopes.into()),
+            ("expires_at".into(), expires_at.into()),
+        ]);
+        self.registry.add_token(fields).await
+    }
+
+    fn show_token(&self, application: &Consumer, token: &Token) -> Page {
+        let scopes = token.scopes.join(" ");
+        let ends = token.expires_at.as_ref().map_or_else(|| "never".into(), display::moment);
+        let mut values =
+            vec![("Token", token.token.as_str()), ("Token secret", token.secret.expose()), ("Ends", &ends)];
+        values.extend(Some(("Scopes", scopes.as_str())).filter(|_| !scopes.is_empty()));
+        let call = first_call::write(self.cx.config, self.request, application, first_call::PLACEHOLDER, Some(token));
+        let event = "has a token for your account";
+        self.show(application.title(), &Shown { application, url: self.url_of(application), event, values, call })
+    }
+}

@@ -1,0 +1,127 @@
+//! A signed call that a developer can copy, for curl, Python and Node.
+
+use http::Method;
+
+use crate::{
+    config::{Auth, Config, End, Route, Segment},
+    gate::Request,
+    oauth::{Origin, encoding::encode},
+    registry::{Consumer, Token},
+};
+
+/// Stands for a consumer's secret, once that has been shown.
+pub(super) const PLACEHOLDER: &str = "YOUR_CONSUMER_SECRET";
+
+pub(super) struct FirstCall {
+    /// Each program, with the name of its language.
+    pub programs: [(&'static str, String); 3],
+    /// False if no route takes a GET with these credentials.
+    pub can_succeed: bool,
+    pub has_placeholder: bool,
+}
+
+struct Call<'a> {
+    url: String,
+    key: &'a str,
+    secret: &'a str,
+    token: Option<&'a Token>,
+}
+
+pub(super) fn write(
+    config: &Config,
+    request: &Request,
+    application: &Consumer,
+    secret: &str,
+    token: Option<&Token>,
+) -> FirstCall {
+    let origin = request.client.public_origin(config);
+    let path = config.routes.iter().find_map(|route| callable_path(route, origin, application, token));
+    let call =
+        Call { url: format!("{origin}{}", path.as_deref().unwrap_or("/")), key: &application.key, secret, token };
+    FirstCall {
+        programs: [("curl", call.shell()), ("Python", call.python()), ("Node", call.node())],
+        can_succeed: path.is_some(),
+        has_placeholder: secret == PLACEHOLDER,
+    }
+}
+
+/// The route's own path, if it is a protected one and these credentials would get a GET through.
+fn callable_path(route: &Route, origin: &Origin, application: &Consumer, token: Option<&Token>) -> Option<String> {
+    let held = token.map_or(application.scopes.as_deref().unwrap_or_default(), |token| &token.scopes);
+    let user = token.and_then(|token| token.user.as_deref());
+    let is_callable = (route.auth == Auth::Consumer || route.auth == Auth::User && user.is_some())
+        && (route.methods.is_empty() || route.methods.contains(&Method::GET))
+        && (route.hosts.is_empty() || route.hosts.contains(&origin.host))
+        && route.scope_parameter.is_none()
+        && route.scopes.iter().all(|scope| held.contains(scope));
+
+    let segment = |segment: &Segment| match segment {
+        Segment::Literal { encoded, .. } => Some(encoded.clone()),
+        Segment::User => user.map(encode),
+        Segment::Any => None,
+    };
+    let segments = route.path.segments().iter().map(segment).collect::<Option<Vec<_>>>().filter(|_| is_callable)?;
+    let slash = if route.path.end() == End::Slash && !segments.is_empty() { "/" } else { "" };
+    Some(format!("/{}{slash}", segments.join("/")))
+}
+
+/// A string in Python and in JavaScript alike.
+fn literal(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
+impl Call<'_> {
+    /// curl cannot sign, so openssl does. Percent-encoded text means nothing to a shell.
+    fn shell(&self) -> String {
+        let url = shlex::try_quote(&self.url).unwrap_or_default();
+        let signed_url = encode(&self.url);
+        let key = encode(self.key);
+        let token = self.token.map(|token| format!("&oauth_token={}", encode(&token.token))).unwrap_or_default();
+        let secrets = [self.secret, self.token.map_or("", |token| token.secret.expose())].map(encode).join("&");
+        format!(
+            r#"oauth="oauth_consumer_key={key}&oauth_nonce=$(openssl rand -hex 16)"
+oauth="$oauth&oauth_signature_method=HMAC-SHA1&oauth_timestamp=$(date +%s){token}"
+base="GET&{signed_url}&$(echo "$oauth" | sed 's/%/%25/g; s/&/%26/g; s/=/%3D/g')"
+signature=$(printf %s "$base" | openssl dgst -sha1 -binary -hmac '{secrets}' | openssl base64)
+curl -igG {url} -d "$oauth" --data-urlencode "oauth_signature=$signature""#
+        )
+    }
+
+    fn python(&self) -> String {
+        let token = self.token.into_iter().flat_map(|token| [token.token.as_str(), token.secret.expose()]);
+        let arguments: Vec<_> = [self.key, self.secret].into_iter().chain(token).map(literal).collect();
+        format!(
+            "# pip install requests-oauthlib
+from requests_oauthlib import OAuth1Session
+
+api = OAuth1Session({})
+reply = api.get({})
+print(reply.status_code, reply.text)",
+            arguments.join(", "),
+            literal(&self.url)
+        )
+    }
+
+    fn node(&self) -> String {
+        let credentials = |key, secret| format!("{{ key: {}, secret: {} }}", literal(key), literal(secret));
+        let consumer = credentials(self.key, self.secret);
+        let token = self
+            .token
+            .map(|token| format!(", {}", credentials(&token.token, token.secret.expose())))
+            .unwrap_or_default();
+        let url = literal(&self.url);
+        format!(
+            r#"// npm install oauth-1.0a
+const {{ createHmac }} = require("node:crypto");
+const oauth = require("oauth-1.0a")({{
+  consumer: {consumer},
+  signature_method: "HMAC-SHA1",
+  hash_function: (base, key) => createHmac("sha1", key).update(base).digest("base64"),
+}});
+
+const url = {url};
+const headers = oauth.toHeader(oauth.authorize({{ url, method: "GET" }}{token}));
+fetch(url, {{ headers }}).then(async (reply) => console.log(reply.status, await reply.text()));"#
+        )
+    }
+}

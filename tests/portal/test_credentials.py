@@ -1,0 +1,86 @@
+"""Secrets, RSA keys, a developer's own tokens, and the programs that the portal offers for a first call."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from support.gateway import ROOT
+from support.portal import form_at, register, text_of
+from support.rsa_keys import private_pem, public_pem
+
+INTERPRETERS = {"curl": ["sh", "-c"], "python": [sys.executable, "-c"], "node": ["node", "-e"]}
+
+
+def run_program(page, language, secret=""):
+    program = text_of(page, f"call-{language}").replace("YOUR_CONSUMER_SECRET", secret)
+    env = {**os.environ, "NODE_PATH": str(ROOT / "tests/node/node_modules")}
+    return subprocess.run(
+        [*INTERPRETERS[language], program], env=env, capture_output=True, text=True, check=True
+    ).stdout
+
+
+def token_of(page):
+    return text_of(page, "token"), text_of(page, "token-secret")
+
+
+@pytest.mark.parametrize("language", INTERPRETERS)
+def test_the_first_call_works_as_it_is_shown(app, language):
+    assert "200" in run_program(app.first_page, language).splitlines()[0]
+    assert app.provider.backend.last.headers["X-Consumer-Key"] == app.key
+
+
+@pytest.mark.parametrize("language", INTERPRETERS)
+def test_the_call_with_a_token_works_for_a_user_with_an_awkward_id(provider, language):
+    app = register(provider.user(f'o\'Brien "é" $(id) `id` {language}'))
+    assert "200" in run_program(app.post_credentials("/token"), language, app.secret).splitlines()[0]
+    assert provider.backend.last.target.startswith("/users/o")
+
+
+@pytest.mark.parametrize(("grace", "old_verdict"), [("1d", "200"), ("0", "401 signature_invalid")])
+def test_a_rotation_keeps_the_old_secret_for_the_grace_period(app, grace, old_verdict):
+    new = text_of(app.post_credentials("/rotate", grace=grace), "consumer-secret")
+    assert (app.call(secret=new), app.call()) == ("200", old_verdict)
+
+
+def test_reloading_the_page_does_not_rotate_again(app):
+    page = app.open("/credentials")
+    new = text_of(page.submit(form_at(page, "/rotate"), grace="1h"), "consumer-secret")
+    assert page.submit(form_at(page, "/rotate"), grace="1h").status == 403
+    assert (app.call(secret=new), app.call()) == ("200", "200")
+
+
+def test_an_rsa_key_is_uploaded_used_and_removed(app):
+    signing = {"signature_method": "RSA-SHA256", "rsa_key": private_pem()}
+    page = app.open("/credentials")
+    action, fields = page.forms[form_at(page, "/rsa-key")]
+    assert app.call(**signing) == "400 signature_method_rejected"
+    assert app.developer.open(action, "POST", data=fields, files={"rsa_file": public_pem("x509")}).status == 303
+    assert (app.call(**signing), app.call()) == ("200", "200")
+    assert app.post_credentials("/rsa-key", remove="1").status == 303
+    assert app.call(**signing) == "400 signature_method_rejected"
+
+
+def test_a_private_key_is_refused_and_not_sent_back(app):
+    page = app.post_credentials("/rsa-key", rsa_public_key=private_pem())
+    assert page.status == 400
+    assert "private" in page.text.lower().partition("or paste it")[2]
+    assert private_pem().splitlines()[1] not in page.html
+    assert app.record()["rsa_public_key"] is None
+
+
+def test_a_token_acts_for_the_developer_alone_with_the_chosen_scopes(app, developer):
+    action, fields = app.open("/credentials").forms[0]
+    token = token_of(developer.open(action, "POST", data={**fields, "scopes": "read", "user": "another"}))
+    assert app.call("/queue", token) == "200"
+    headers = app.provider.backend.last.headers
+    assert (headers["X-User-Id"], headers["X-OAuth-Scopes"]) == (developer.id, "read")
+    assert "Watchlist" in developer.connections().text
+
+
+@pytest.mark.parametrize(("allowed", "asked"), [(None, "admin"), (["read"], "write"), ([], "read")])
+def test_a_token_has_no_scope_that_the_application_may_not_ask_for(app, allowed, asked):
+    app.change(scopes=allowed)
+    assert app.post_credentials("/token", scopes=asked).status == 400
+    assert app.provider.admin("GET", f"/v1/tokens?consumer={app.key}").json()["items"] == []
