@@ -172,7 +172,7 @@ impl Consumer {
             "active" => Ok(Status::Active),
             "suspended" => Ok(Status::Suspended),
             "pending" => Ok(Status::Pending),
-            _ => Err("expected active, suspended or pending".to_owned()),
+            _ => Err("expected active or suspended, or pending to wait for approval".to_owned()),
         };
         let rsa = |pem: &str| RsaKey::from_pem(pem).map(|_| pem.to_owned());
         let invalid = |cause: String| Invalid::new(field, cause);
