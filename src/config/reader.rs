@@ -166,8 +166,7 @@ impl<'a> Node<'a> {
     pub fn section(&self, known: &'static [&'static str]) -> Section<'a> {
         let entries = self.entries();
         for (key, node) in entries.iter().filter(|(key, _)| !known.contains(&key.as_str())) {
-            let nearest = crate::text::nearest(key, known);
-            node.reject(format_args!("unknown key; did you mean `{nearest}`?"));
+            node.reject(format_args!("unknown key; {}", crate::text::suggestion(key, known)));
         }
         Section { node: self.clone(), entries, known }
     }

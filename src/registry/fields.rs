@@ -28,7 +28,7 @@ impl Invalid {
     }
 
     pub(super) fn unknown(field: &str, known: &[&str]) -> Self {
-        Self::new(field, format_args!("unknown field; did you mean `{}`?", text::nearest(field, known)))
+        Self::new(field, format_args!("unknown field; {}", text::suggestion(field, known)))
     }
 
     pub(super) fn required(field: &str) -> Self {

@@ -52,9 +52,7 @@ impl OwnLimits {
                 self.quotas().map_err(|cause| invalid(cause.into()))?;
             }
             "expires_at" => self.expires_at = fields::time(value).map_err(invalid)?,
-            _ => {
-                return Err(invalid(format!("unknown field; did you mean `{}`?", text::nearest(field, &Self::FIELDS))));
-            }
+            _ => return Err(invalid(format!("unknown field; {}", text::suggestion(field, &Self::FIELDS)))),
         }
         Ok(())
     }

@@ -5,5 +5,5 @@ mod spelling;
 mod terminal;
 
 pub use decode::decode;
-pub use spelling::nearest;
+pub use spelling::suggestion;
 pub use terminal::{printable, printable_json};
