@@ -51,7 +51,7 @@ pub use sections::{InputLimits, LogConfig, OAuthConfig, ShutdownConfig, UsageCon
 use serde_yaml::Value;
 pub use signing::{BodyHashing, Signing};
 pub use store::{EncryptionKey, Location, OnOutage, RedisLogin, RedisUrl, StoreConfig};
-pub use tls::ClientTls;
+pub use tls::{ClientTls, explain_handshake};
 pub use upstream::{HealthCheck, ServerAddress, Upstream};
 
 use crate::oauth::Origin;

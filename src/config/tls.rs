@@ -1,9 +1,13 @@
 //! Certificates and keys, read into rustls configurations.
 
-use std::sync::{Arc, LazyLock};
+use std::{
+    io,
+    sync::{Arc, LazyLock},
+};
 
 use rustls::{
-    ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, ServerConfig, WantsVerifier, WantsVersions,
+    CertificateError, ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, ServerConfig, WantsVerifier,
+    WantsVersions,
     crypto::{CryptoProvider, aws_lc_rs},
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
     server::ProducesTickets,
@@ -102,7 +106,31 @@ pub(super) fn server(node: &Node<'_>) -> Option<ServerTls> {
 fn mismatch(error: rustls::Error) -> String {
     match error {
         rustls::Error::InconsistentKeys(_) => "the key does not belong to the first certificate in `cert`".into(),
-        error => format!("the certificate and the key cannot be used: {error}"),
+        error => match certificate_fault(&error) {
+            Some(fault) => format!("the certificate {fault}"),
+            None => format!("the certificate and the key cannot be used: {error}"),
+        },
+    }
+}
+
+/// The cause and the remedy, for the faults of home-made certificates that rustls reports only by a code name.
+fn certificate_fault(error: &rustls::Error) -> Option<&'static str> {
+    let rustls::Error::InvalidCertificate(CertificateError::Other(cause)) = error else { return None };
+    match cause.to_string().as_str() {
+        "UnsupportedCertVersion" => Some(
+            "is of X.509 version 1, and TLS here needs version 3; issue it again with a subject alternative name, as in \
+             `openssl x509 -req -extfile <(echo subjectAltName=DNS:HOST) ...`",
+        ),
+        "CaUsedAsEndEntity" => Some("is an authority's own; issue the server one that has `basicConstraints=CA:FALSE`"),
+        _ => None,
+    }
+}
+
+/// Rewords the error of a handshake with a backend or with Redis, if the server's certificate has a known fault.
+pub fn explain_handshake(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()).and_then(certificate_fault) {
+        Some(fault) => io::Error::new(error.kind(), format!("the server's certificate {fault}")),
+        None => error,
     }
 }
 

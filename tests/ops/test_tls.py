@@ -1,6 +1,7 @@
 """TLS from clients and to backends."""
 
 import ssl
+import subprocess
 import textwrap
 
 import h2.connection
@@ -8,10 +9,13 @@ import h2.events
 import pytest
 import requests
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
-from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, Encoding, PrivateFormat
+from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, Encoding, NoEncryption, PrivateFormat
+from cryptography.x509 import Version
 from requests_oauthlib import OAuth1
 
 from support import client
+from support.authority import Identity
+from support.rsa_keys import private_pem
 
 
 def handshake(gateway, context):
@@ -132,6 +136,38 @@ def test_check_names_what_is_wrong_with_a_certificate_wherever_it_is_used(site, 
         routes=[{"path": "/", "upstream": "https://127.0.0.1", "upstream_tls": files}],
     )
     assert gateway.cli("check", status=1).stderr.count(cause) == 3
+
+
+def version_1_certificate(folder):
+    """As `openssl x509 -req` makes one when it is given no extensions."""
+    identity = Identity(folder / "old.crt", folder / "old.key")
+    identity.key.write_text(private_pem())
+    request = "openssl req -new -subj /CN=old -key old.key"
+    # From version 3.2 on, OpenSSL makes one only when it is asked to.
+    command = f"{request} -x509v1 -out old.crt || {request} | openssl x509 -req -key old.key -out old.crt"
+    subprocess.run(command, shell=True, cwd=folder, check=True, capture_output=True)
+    assert identity.certificate.version == Version.v1
+    return identity
+
+
+def test_a_version_1_certificate_carries_a_consumers_key_and_is_refused_for_tls_with_the_remedy(site, ca):
+    old = version_1_certificate(site.folder)
+    site.configure().cli("consumer", "add", "Old", "--rsa-public-key", old.cert)
+
+    backend = site.add_backend(tls=ca.server_context(old))
+    route = {"path": "/", "upstream": backend.url, "upstream_tls": {"ca": "old.crt"}}
+    theirs = site.configure(routes=[route], store={"url": backend.url.replace("https", "rediss")})
+    advice = "certificate is of X.509 version 1, and TLS here needs version 3; issue it again"
+    assert theirs.cli("check", "--connect", status=1).stdout.count(advice) == 2
+    assert advice in site.configure(tls=old.config).cli("check", status=1).stderr
+
+
+def test_a_server_that_presents_an_authoritys_certificate_is_refused_with_the_remedy(site, ca):
+    own = Identity(ca.file, site.folder / "ca.key")
+    own.key.write_bytes(ca.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
+    backend = site.add_backend(tls=ca.server_context(own))
+    gateway = site.configure(routes=[{"path": "/", "upstream": backend.url, "upstream_tls": {"ca": "ca.crt"}}])
+    assert "basicConstraints=CA:FALSE" in gateway.cli("check", "--connect", status=1).stdout
 
 
 def test_a_backend_is_reached_with_our_own_authority_and_a_client_certificate(site, ca):

@@ -22,7 +22,7 @@ use tokio::{
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use crate::{
-    config::{ServerAddress, Upstream},
+    config::{ServerAddress, Upstream, explain_handshake},
     oauth::Origin,
 };
 
@@ -176,7 +176,8 @@ async fn connect_to_origin(
         Some(name) => name.clone(),
         None => ServerName::try_from(host.to_owned()).map_err(io::Error::other)?,
     };
-    Ok(Box::new(timeout(limit, TlsConnector::from(Arc::clone(&tls.config)).connect(name, socket)).await??))
+    let handshake = TlsConnector::from(Arc::clone(&tls.config)).connect(name, socket);
+    Ok(Box::new(timeout(limit, handshake).await?.map_err(explain_handshake)?))
 }
 
 async fn connect(host: &str, port: u16, limit: Duration, sequence_number: usize) -> io::Result<TcpStream> {

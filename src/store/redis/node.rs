@@ -12,7 +12,7 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-use crate::config::{ClientTls, RedisUrl};
+use crate::config::{ClientTls, RedisUrl, explain_handshake};
 
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -52,7 +52,8 @@ impl Node {
         let ClientTls { config, server_name, .. } = tls.cloned().unwrap_or_else(ClientTls::system);
         let own_name = || ServerName::try_from(self.host.to_string()).map_err(io::Error::other);
         let name = server_name.map_or_else(own_name, Ok)?;
-        Link::over(TlsConnector::from(config).connect(name, socket).await?, &login).await
+        let stream = TlsConnector::from(config).connect(name, socket).await.map_err(explain_handshake)?;
+        Link::over(stream, &login).await
     }
 
     /// The name is resolved anew, and the first of its addresses that answers is taken.
