@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::anyhow;
 
-use super::output::tell;
+use super::output::{COMMON_OPTIONS, tell};
 use crate::{
     config::{Config, Location, Source},
     registry::{Codec, Registry},
@@ -22,10 +22,10 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(clap::Args)]
 pub(super) struct ConfigArgs {
     /// The configuration file
-    #[arg(short, long, value_name = "FILE", env = "VALETGATE_CONFIG", global = true)]
+    #[arg(short, long, value_name = "FILE", env = "VALETGATE_CONFIG", global = true, help_heading = COMMON_OPTIONS)]
     pub config: Option<PathBuf>,
     /// sqlite:FILE or a Redis URL, in place of the configuration's [default: sqlite:valetgate.db]
-    #[arg(long, value_name = "URL", env = "VALETGATE_STORE", hide_env_values = true, global = true)]
+    #[arg(long, value_name = "URL", env = "VALETGATE_STORE", hide_env_values = true, global = true, help_heading = COMMON_OPTIONS)]
     store: Option<String>,
 }
 

@@ -50,6 +50,7 @@ enum Action {
     },
     /// Show a consumer
     Show {
+        /// The consumer's key
         key: String,
         /// Include the secrets
         #[arg(long, aliases = ["secrets", "show-secret"])]
@@ -57,6 +58,7 @@ enum Action {
     },
     /// Change a consumer; an empty value clears a field, and a list replaces the old one
     Update {
+        /// The consumer's key
         key: String,
         /// What users see on the consent page
         #[arg(long)]
@@ -66,19 +68,30 @@ enum Action {
     },
     /// Give a consumer a new secret, and print it
     Rotate {
+        /// The consumer's key
         key: String,
         /// How long the old secret stays valid, such as 24h
         #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::delay)]
         grace: Duration,
     },
     /// Refuse all of a consumer's requests
-    Suspend { key: String },
+    Suspend {
+        /// The consumer's key
+        key: String,
+    },
     /// End a suspension, or approve a consumer that is pending
-    Resume { key: String },
+    Resume {
+        /// The consumer's key
+        key: String,
+    },
     /// Remove a consumer and all its tokens
-    Remove { key: String },
+    Remove {
+        /// The consumer's key
+        key: String,
+    },
     /// Show a consumer's usage against its limits
     Usage {
+        /// The consumer's key
         key: String,
         /// One user's, against the plan's per_user limits
         #[arg(long, conflicts_with = "reset")]

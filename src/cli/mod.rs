@@ -1,11 +1,13 @@
 //! The command line: a file for each command. `docs/commands.md` is the reference.
 
 mod check;
+mod completions;
 mod config_args;
 mod connect;
 mod consumer;
 mod consumer_settings;
 mod demo;
+mod examples;
 mod explain;
 mod export;
 mod import;
@@ -21,7 +23,7 @@ mod when;
 
 use std::{io, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// A reverse proxy that verifies OAuth 1.0a signatures, refuses replays, enforces limits and issues tokens
 #[derive(Parser)]
@@ -57,6 +59,8 @@ enum Command {
     Explain(explain::Args),
     /// Show from an access log who would be refused if shadow mode ended, why, and the remedy
     ShadowReport(shadow_report::Args),
+    /// Print the script that completes these commands in a shell
+    Completions(completions::Args),
 }
 
 impl Command {
@@ -73,6 +77,7 @@ impl Command {
             Self::Rekey(args) => rekey::run(args).await?,
             Self::Sign(args) => sign::run(*args).await?,
             Self::ShadowReport(args) => shadow_report::run(&args)?,
+            Self::Completions(args) => completions::run(&args, Cli::command())?,
             Self::Explain(args) => return explain::run(args).await,
         }
         Ok(ExitCode::SUCCESS)
@@ -81,7 +86,9 @@ impl Command {
 
 /// Exits with 0 on success, 1 on failure, and 2 on misuse.
 pub fn main() -> ExitCode {
-    match run(Cli::parse().command) {
+    let matches = examples::add_below(Cli::command(), "").get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    match run(cli.command) {
         Ok(code) => code,
         Err(error) => {
             report(&error);
@@ -110,5 +117,5 @@ fn report(error: &anyhow::Error) {
 
 #[test]
 fn the_command_line_is_consistent() {
-    <Cli as clap::CommandFactory>::command().debug_assert();
+    Cli::command().debug_assert();
 }

@@ -6,12 +6,14 @@ use serde_json::Value;
 
 use crate::text::printable;
 
+/// The heading in `--help` of the flags that most commands take.
+pub(super) const COMMON_OPTIONS: &str = "Common options";
 const MAX_COLUMN_WIDTH: usize = 60;
 
 #[derive(clap::Args, Clone, Copy)]
 pub(super) struct Output {
     /// Print JSON
-    #[arg(long, global = true)]
+    #[arg(long, global = true, help_heading = COMMON_OPTIONS)]
     pub json: bool,
 }
 

@@ -57,6 +57,7 @@ enum Action {
     },
     /// Revoke an access token, or all of a consumer's or a user's; the next request with one is refused
     Revoke {
+        /// The token, as the client sends it in oauth_token
         #[arg(required_unless_present_any = ["consumer", "user"], conflicts_with_all = ["consumer", "user"])]
         token: Option<String>,
         /// All of this consumer's
