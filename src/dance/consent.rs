@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 
 use super::{
+    asked::offered_lifetimes,
     authorize_url::{self, LateChoices},
     csrf,
     form::field,
@@ -122,7 +123,7 @@ impl Dance {
         let token = cx.gate.fetch_request_token(name.as_bytes()).await?;
         let consumer = cx.registry.consumer(&token.consumer).await?;
         let late = LateChoices::read(&self.settings, request, &token, &consumer)?;
-        let lifetimes = self.offered_lifetimes(token.lifetime.as_deref().or(late.lifetime.as_deref()))?;
+        let lifetimes = offered_lifetimes(&self.settings, token.lifetime.as_deref().or(late.lifetime.as_deref()))?;
 
         if consumer.status != Status::Active {
             return Err(Refusal::ConsumerSuspended.into());

@@ -1,6 +1,7 @@
 //! Issuing tokens (RFC 5849 §2), for a backend that has no OAuth code. All state is in the store, so
 //! any step may reach any replica.
 
+mod asked;
 mod authorize_url;
 mod connections;
 mod consent;
@@ -13,6 +14,7 @@ mod token_replies;
 mod tokens;
 pub mod webhooks;
 
+pub use asked::new_request_token;
 use bytes::Bytes;
 use http::{Method, Response, header};
 pub use identify::User;

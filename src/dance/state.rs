@@ -1,6 +1,6 @@
 //! What the endpoints share: the settings, a request's context, and the type of their answers.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
@@ -39,15 +39,6 @@ impl Dance {
 
     pub fn session_backend(&self) -> Option<&Backend> {
         self.session.as_ref()
-    }
-
-    /// The lifetimes on offer to an application that has asked for `name`.
-    pub(super) fn offered_lifetimes(&self, name: Option<&str>) -> Result<&[Option<Duration>], Refusal> {
-        self.settings.lifetimes_for(name).ok_or_else(|| {
-            let names: Vec<_> = self.settings.lifetimes.iter().map(|named| named.name.as_str()).collect();
-            let parameter = self.settings.lifetime_parameter.as_deref().unwrap_or("lifetime");
-            Refusal::rejected(parameter, format!("must be one of: {}", names.join(", ")))
-        })
     }
 
     /// The operator's description of a scope, or else the scope's name.

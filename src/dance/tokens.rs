@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{Answer, Context, Dance, token_replies};
+use super::{Answer, Context, Dance, asked::new_request_token, token_replies};
 use crate::{
     clock::Time,
     gate::{self, Admission, CachedConsumer, Caller, Denial, Found, Gate, Identity, Refusal, Request},
     oauth::{
-        Credentials, Quirk,
+        Credentials,
         encoding::{self, Plus},
     },
-    registry::{Callback, Consumer, RequestToken, RequestTokenState, Token},
+    registry::{Consumer, RequestToken, RequestTokenState, Token},
 };
 
 /// A request that a token endpoint has verified and admitted.
@@ -27,46 +27,14 @@ impl Dance {
             return Err(Refusal::rejected("oauth_token", "must not be sent when asking for a request token").into());
         }
 
-        let issue = |credentials: &Credentials, consumer: &Consumer| self.new_request_token(credentials, consumer);
+        let issue =
+            |credentials: &Credentials, consumer: &Consumer| new_request_token(&self.settings, credentials, consumer);
         let Admitted { caller, checked: token } = self.admit(cx, request, &mut credentials, None, issue).await?;
 
         let identity = Identity::verified(&caller, None);
         match cx.registry.add_request_token(&token).await {
             Ok(()) => Ok(Answer::new(self.request_token_reply(cx, request, &token), identity)),
             Err(error) => Err(Denial::new(error.into(), identity)),
-        }
-    }
-
-    fn new_request_token(&self, credentials: &Credentials, consumer: &Consumer) -> Result<RequestToken, Refusal> {
-        let settings = &self.settings;
-        let callback = self.callback(credentials, consumer)?;
-
-        let lists: Vec<_> = credentials.values(&settings.scope_parameter).collect();
-        let scopes = consumer.asked_scopes(settings, &lists);
-        let scopes = scopes.map_err(|cause| Refusal::rejected(&settings.scope_parameter, cause))?;
-        let scopes_are_open = scopes.is_empty();
-        let scopes = if scopes_are_open { consumer.default_scopes(settings) } else { scopes };
-
-        let lifetime = settings.lifetime_parameter.as_ref().and_then(|name| credentials.values(name).next());
-        let lifetime = lifetime.filter(|name| !name.is_empty()).map(|name| String::from_utf8_lossy(&name).into_owned());
-        self.offered_lifetimes(lifetime.as_deref())?;
-
-        let token = RequestToken::new(&consumer.key, callback, scopes, settings.request_token_lifetime);
-        Ok(RequestToken { scopes_are_open, lifetime, ..token })
-    }
-
-    /// None in the dance from before 1.0a.
-    fn callback(&self, credentials: &Credentials, consumer: &Consumer) -> Result<Option<Callback>, Refusal> {
-        let refuse = |cause: String| Refusal::rejected("oauth_callback", cause);
-        let registered = || consumer.callbacks.first().cloned().unwrap_or(Callback::OutOfBand);
-        let Some(text) = credentials.values("oauth_callback").next().filter(|callback| !callback.is_empty()) else {
-            return Ok((!consumer.quirks.contains(&Quirk::OAuth10)).then(registered));
-        };
-
-        let text = String::from_utf8(text).map_err(|_| refuse("is not UTF-8".into()))?;
-        match consumer.registered_callback(&text).map_err(|cause| refuse(format!("is refused: {cause}")))? {
-            Callback::OutOfBand if self.settings.oob_is_registered_callback => Ok(Some(registered())),
-            callback => Ok(Some(callback)),
         }
     }
 

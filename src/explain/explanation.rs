@@ -24,6 +24,8 @@ pub struct Explanation {
     pub(super) is_for_developer: bool,
     /// The status and problem of the first step that failed, which is what the client would be told.
     refusal: Option<String>,
+    /// What could not be checked, and must hold for the request to be accepted.
+    assumptions: Vec<&'static str>,
     /// The route's setting under which the gateway forwards the request even so.
     pub(super) forwarded_by: Option<&'static str>,
 }
@@ -42,7 +44,10 @@ impl Explanation {
                 format!("{refusal}, but the route has `{setting}`, so it is forwarded without an identity.")
             }
             (Some(refusal), None) => format!("refused, {refusal}."),
-            (None, _) => "accepted, provided that its nonce is new and its limits have room.".into(),
+            (None, _) => {
+                let assumed: String = self.assumptions.iter().map(|assumption| format!("{assumption}, ")).collect();
+                format!("accepted, provided that {assumed}its nonce is new and its limits have room.")
+            }
         }
     }
 
@@ -59,6 +64,10 @@ impl Explanation {
         if let Some(last) = self.steps.last_mut() {
             last.lines.extend(lines);
         }
+    }
+
+    pub(super) fn assume(&mut self, assumption: &'static str) {
+        self.assumptions.push(assumption);
     }
 
     pub(super) fn tell_operator(&mut self, line: impl Into<String>) {

@@ -2,13 +2,16 @@
 
 use std::net::Ipv4Addr;
 
+use anyhow::anyhow;
 use askama::Template;
+use http::Uri;
 
 use super::session::{Page, Session};
 use crate::{
     clock::Time,
+    config::Config,
     dance::PageError,
-    explain::{Circumstances, Explanation, explain, read_capture},
+    explain::{Capture, Circumstances, Explanation, explain, read_capture},
     gate::Refusal,
     pages::Form,
     text::printable,
@@ -39,14 +42,15 @@ impl Session<'_> {
 
     async fn explain(&self, form: &mut Form) -> Result<Option<Explanation>, PageError> {
         // A browser posts each line break as CRLF, whatever was pasted.
-        let capture = match read_capture(form.value("request").replace("\r\n", "\n").as_bytes()) {
+        let config = self.cx.config;
+        let capture = read_capture(form.value("request").replace("\r\n", "\n").as_bytes());
+        let capture = match capture.and_then(|capture| without_public_prefix(capture, config)) {
             Ok(capture) => capture,
             Err(error) => {
                 form.reject("request", &format!("{error:#}"));
                 return Ok(None);
             }
         };
-        let config = self.cx.config;
         let scheme = capture.request.uri().scheme_str();
         let applications = self.registry.consumers_of_owner(&self.user.id).await?;
         let given = Circumstances {
@@ -58,4 +62,22 @@ impl Session<'_> {
         };
         Ok(Some(explain(self.cx.gate, &self.registry, config, capture, &given).await.map_err(Refusal::from)?))
     }
+}
+
+/// A developer pastes the public URL, whereas the gateway gets a path from which the load balancer has removed the prefix.
+fn without_public_prefix(mut capture: Capture, config: &Config) -> anyhow::Result<Capture> {
+    let Some(first) = config.public_urls.first() else { return Ok(capture) };
+    let mut uri = capture.request.uri().clone().into_parts();
+    let target = uri.path_and_query.as_ref().map_or("/", |target| target.as_str());
+
+    let rests = config.public_urls.iter().filter_map(|origin| target.strip_prefix(&*origin.prefix));
+    let rest = rests.filter(|rest| rest.starts_with('/')).min_by_key(|rest| rest.len());
+    let rest = rest.ok_or_else(|| anyhow!("the API's paths begin with {}/, and this one does not", first.prefix))?;
+    if rest != target {
+        capture.notes.push(format!("The path is shown without its prefix, {}.", &target[..target.len() - rest.len()]));
+    }
+
+    uri.path_and_query = Some(rest.parse()?);
+    *capture.request.uri_mut() = Uri::from_parts(uri)?;
+    Ok(capture)
 }

@@ -3,17 +3,18 @@
 from urllib.parse import unquote
 
 import requests
+from requests_oauthlib import OAuth1
 
-from support.dance import verdict
-from support.portal import PORTAL, register
+from support.dance import Provider, fields, send, verdict
+from support.portal import PORTAL, Registered, register
 
 
 def as_curl(request, query=""):
     return f"curl '{request.url}{query}' \\\r\n  -H 'Authorization: {request.headers['Authorization'].decode()}'"
 
 
-def diagnose(developer, text, **fields):
-    return developer.open(f"{PORTAL}/explain").submit(request=text, **fields)
+def diagnose(developer, text):
+    return developer.open(f"{PORTAL}/explain").submit(request=text)
 
 
 def test_it_names_the_mistake_and_shows_no_secret_and_no_operators_command(app, developer):
@@ -36,8 +37,7 @@ def test_it_does_not_show_the_signature_that_was_expected(app, developer):
 def test_a_good_request_is_accepted_and_spends_nothing(app, developer):
     request = app.sign("/films")
     assert "Verdict: accepted" in diagnose(developer, as_curl(request)).text
-    with requests.Session() as session:
-        assert verdict(session.send(request, timeout=30)) == "200"
+    assert verdict(send(request)) == "200"
 
 
 def test_it_tells_nothing_of_anothers_application(app, provider):
@@ -64,6 +64,42 @@ def test_it_does_not_name_a_tokens_user_to_someone_without_its_secret(provider, 
     app = register(developer)
     token = provider.admin("POST", "/v1/tokens", json={"consumer": app.key, "user": "hidden-user"}).json()["token"]
     assert "hidden-user" not in diagnose(developer, as_curl(app.sign(token=(token, "guess")))).text
+
+
+def test_it_makes_the_token_endpoints_own_checks(app, developer):
+    def explained(path, token=(), **oauth):
+        return diagnose(developer, as_curl(app.sign(f"/oauth/{path}", token, **oauth))).text
+
+    assert "400 parameter_rejected" in explained("request_token", callback_uri="https://elsewhere.example/")
+    assert "400 parameter_rejected" in explained("request_token?scope=admin", callback_uri="oob")
+    assert "Verdict: accepted" in explained("request_token?scope=read", callback_uri="oob")
+
+    issued = fields(send(app.sign("/oauth/request_token", callback_uri="oob")))
+    token = issued["oauth_token"], issued["oauth_token_secret"]
+    assert "401 permission_unknown" in explained("access_token", token, verifier="0")
+    developer.open(issued["login_url"]).submit(decision="allow")
+    assert "provided that its verifier is right" in explained("access_token", token, verifier="0")
+
+
+def test_it_says_that_it_cannot_check_the_address(app, developer):
+    app.change(networks=["203.0.113.0/24"])
+    assert "provided that it comes from an address that" in diagnose(developer, as_curl(app.sign())).text
+
+
+def test_it_takes_the_public_url_with_its_prefix(site):
+    provider = Provider(site, portal={"approval": "automatic"}, public_url="https://api.example/v1")
+    developer = provider.user()
+
+    def post(path, **data):
+        """As the load balancer passes it on."""
+        action, hidden = developer.open(path).forms[0]
+        assert action == f"/v1{path}"
+        return developer.open(path, "POST", data={**hidden, **data})
+
+    app = Registered(developer, post(f"{PORTAL}/new", name="Watchlist"))
+    for url, expected in [("/v1/films?q=1", "Verdict: accepted"), ("/v10/films", "The API's paths begin with /v1/")]:
+        request = requests.Request("GET", f"https://api.example{url}", auth=OAuth1(app.key, app.secret)).prepare()
+        assert expected in post(f"{PORTAL}/explain", request=as_curl(request)).text
 
 
 def test_text_that_is_no_request_comes_back_with_the_cause(developer):
