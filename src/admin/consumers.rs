@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     config::values,
-    registry::{Consumer, Fields, Invalid, Status, Usage},
+    registry::{Consumer, Fields, Invalid, OldSecret, Status, Usage},
 };
 
 #[derive(Deserialize, IntoParams)]
@@ -119,7 +119,7 @@ pub(super) async fn rotate(
         Some(text) => values::delay(text).map_err(|cause| Invalid::new("grace", cause))?,
         None => Duration::ZERO,
     };
-    let consumer = operator.registry.rotate_secret(&key, grace).await?;
+    let consumer = operator.registry.rotate_secret(&key, OldSecret::LastsFor(grace)).await?;
     Ok(Json(consumer.with_new_secret()))
 }
 

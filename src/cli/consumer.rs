@@ -16,7 +16,7 @@ use super::{
 use crate::{
     clock::Time,
     config::values,
-    registry::{Consumer, Fields, QuotaUsage, RateUsage, Status, Usage},
+    registry::{Consumer, Fields, OldSecret, QuotaUsage, RateUsage, Status, Usage},
     text::printable,
 };
 
@@ -141,7 +141,9 @@ pub(super) async fn run(Args { action, config_args, output }: Args) -> anyhow::R
             warn_of_ended_limits(&consumer, &fields);
             consumer.to_json(false)
         }
-        Action::Rotate { key, grace } => registry.rotate_secret(&key, grace).await?.with_new_secret(),
+        Action::Rotate { key, grace } => {
+            registry.rotate_secret(&key, OldSecret::LastsFor(grace)).await?.with_new_secret()
+        }
         Action::Suspend { key } => registry.set_status(&key, Status::Suspended).await?.to_json(false),
         Action::Resume { key } => registry.set_status(&key, Status::Active).await?.to_json(false),
         Action::Remove { key } => {

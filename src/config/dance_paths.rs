@@ -35,6 +35,10 @@ type DecodedPair = (Vec<u8>, Vec<u8>);
 pub struct Paths(Vec<EndpointPath>);
 
 impl Paths {
+    pub fn iter(&self) -> impl Iterator<Item = &EndpointPath> {
+        self.0.iter()
+    }
+
     /// The path that links to `endpoint` are written with.
     pub fn first(&self, endpoint: Endpoint) -> &str {
         self.0.iter().find(|path| path.endpoint == endpoint).map_or("/", |path| &path.target)

@@ -98,6 +98,7 @@ impl Config {
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let of_plans = self.routes.iter().enumerate().flat_map(|(at, route)| self.plans.warnings(at, route));
         self.unreached_routes()
+            .chain(self.portal.iter().flat_map(|portal| portal.warnings(&self.routes)))
             .chain(self.exposed_signers())
             .chain(of_plans)
             .chain(self.store.warning())

@@ -1,6 +1,6 @@
 //! The `portal` section.
 
-use super::{DanceConfig, Plans, reader::Node, values};
+use super::{DanceConfig, Plans, Route, reader::Node, values};
 use crate::limits::Plan;
 
 #[derive(Clone)]
@@ -25,12 +25,30 @@ impl PortalConfig {
             None => Err(format!("there is no such plan; there are: {}", plans.names().collect::<Vec<_>>().join(", "))),
         };
         let approvals = &[("manual", true), ("automatic", false)];
-        Self {
+        let portal = Self {
             path: section.read("path", path).unwrap_or_else(|| "/developers".into()),
             plan: section.read("plan", plan).unwrap_or_else(|| Plan::DEFAULT_NAME.into()),
             needs_approval: section.read("approval", values::choice(approvals)).unwrap_or(true),
             max_applications: section.read("max_applications", values::positive).unwrap_or(5),
+        };
+
+        let endpoints = dance.iter().flat_map(|dance| dance.paths.iter()).map(|path| path.target.as_str());
+        let login_url = dance.and_then(|dance| dance.user.as_ref()?.login_url.as_deref());
+        for target in endpoints.chain(login_url) {
+            if portal.page_of(target.split('?').next().unwrap_or_default().as_bytes()).is_some() {
+                node.reject(format_args!("its path, {}, takes in the dance's {target}; choose another", portal.path));
+            }
         }
+        portal
+    }
+
+    /// The portal goes before all routes.
+    pub(super) fn warnings(&self, routes: &[Route]) -> impl Iterator<Item = String> {
+        let hidden =
+            routes.iter().enumerate().filter(|(_, route)| self.page_of(route.path.as_str().as_bytes()).is_some());
+        hidden.map(|(at, route)| {
+            format!("routes[{at}] ({}) is never reached: the portal is at {}", route.name, self.path)
+        })
     }
 
     /// What follows the portal's own path, if `path` is one of its pages'.

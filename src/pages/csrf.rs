@@ -11,11 +11,11 @@ use sha2::Sha256;
 use crate::{
     clock::Time,
     oauth::{Origin, encoding::encode},
+    registry::FORM_LIFETIME,
     secret::Secret,
 };
 
 pub const FIELD: &str = "csrf_token";
-const LIFETIME_SECONDS: u64 = 86_400;
 
 fn mac(key: &Secret, user: &str, subject: &[&str], issued: u64) -> Secret {
     let mut mac = Hmac::<Sha256>::new_from_slice(key.expose().as_bytes()).expect("HMAC takes a key of any length");
@@ -33,7 +33,7 @@ pub fn issue(key: &Secret, user: &str, subject: &[&str]) -> String {
 pub fn is_genuine(key: &Secret, user: &str, subject: &[&str], token: &str) -> bool {
     let issued = token.split_once('.').and_then(|(issued, _)| issued.parse::<u64>().ok());
     issued.is_some_and(|issued| {
-        issued.abs_diff(Time::now().seconds()) < LIFETIME_SECONDS
+        issued.abs_diff(Time::now().seconds()) < FORM_LIFETIME.as_secs()
             && mac(key, user, subject, issued).matches(token.as_bytes())
     })
 }

@@ -5,7 +5,10 @@ use std::convert::Infallible;
 use askama::Template;
 use bytes::Bytes;
 
-use crate::oauth::encoding::{self, Plus};
+use crate::{
+    oauth::encoding::{self, Plus},
+    secret,
+};
 
 #[derive(Default)]
 pub struct Form {
@@ -80,6 +83,15 @@ impl Form {
 
     pub fn mistake(&self, name: &str) -> Option<&str> {
         self.mistakes.iter().find(|(own, _)| own == name).map(|(_, cause)| cause.as_str())
+    }
+
+    /// A hidden field that tells this copy of the form from every other. It is new each time.
+    pub fn id_field(&self) -> String {
+        format!(r#"<input type="hidden" name="form_id" value="{}">"#, secret::random_id())
+    }
+
+    pub fn id(&self) -> &str {
+        self.value("form_id")
     }
 
     pub fn line<'a>(&'a self, name: &'a str, label: &'a str, hint: &'a str) -> Field<'a> {

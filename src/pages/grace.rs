@@ -1,10 +1,14 @@
-//! The choice of how long an old secret stays valid after a rotation.
+//! The choice of what becomes of the old secret in a rotation.
 
 use std::time::Duration;
 
 use askama::Template;
 
-use super::Form;
+use super::{Form, display};
+use crate::{
+    clock::Time,
+    registry::{Consumer, OldSecret},
+};
 
 /// What the form posts, what it says, and the seconds. The first is preselected.
 const CHOICES: [(&str, &str, u64); 4] =
@@ -13,15 +17,25 @@ const CHOICES: [(&str, &str, u64); 4] =
 #[derive(Template)]
 #[template(path = "grace.html")]
 pub struct Grace<'a> {
-    pub form: &'a Form,
+    form: &'a Form,
+    /// When the secret from before the last rotation ends, if it has not.
+    previous_secret_ends: Option<jiff::Timestamp>,
 }
 
-impl Grace<'_> {
-    pub fn read(form: &mut Form) -> Option<Duration> {
+impl<'a> Grace<'a> {
+    pub fn new(form: &'a Form, consumer: &Consumer) -> Self {
+        let previous_secret_ends = consumer.previous_secret_expires_at.filter(|end| Time::now() < Time::from(*end));
+        Self { form, previous_secret_ends }
+    }
+
+    pub fn read(form: &mut Form) -> Option<OldSecret> {
+        if form.has("grace", "unseen") {
+            return Some(OldSecret::WasNeverSeen);
+        }
         let chosen = CHOICES.iter().find(|(value, ..)| form.has("grace", value));
         if chosen.is_none() {
             form.reject("grace", "choose one of these");
         }
-        chosen.map(|(.., seconds)| Duration::from_secs(*seconds))
+        chosen.map(|(.., seconds)| OldSecret::LastsFor(Duration::from_secs(*seconds)))
     }
 }

@@ -6,6 +6,8 @@ pub mod display;
 mod form;
 mod grace;
 mod layout;
+mod notice;
+mod usage;
 
 use std::sync::LazyLock;
 
@@ -17,7 +19,9 @@ pub use form::Form;
 pub use grace::Grace;
 use http::{HeaderValue, Response, StatusCode, header};
 pub use layout::{Layout, Link, SignOut};
+pub use notice::Notice;
 use sha2::{Digest, Sha256};
+pub use usage::UsageSection;
 
 const STYLE: &str = include_str!("templates/style.css");
 

@@ -1,14 +1,12 @@
 //! The list of a developer's applications, one application's usage, and deleting it.
 
 use askama::Template;
-use http::StatusCode;
 
 use super::session::{Heading, Page, Session};
 use crate::{
-    dance,
     gate::Refusal,
-    pages::{Chart, Form, display},
-    registry::{Consumer, Status, Usage},
+    pages::{Form, Notice, UsageSection, display},
+    registry::{Consumer, Status},
     store::StoreError,
 };
 
@@ -17,15 +15,14 @@ use crate::{
 struct Applications<'a> {
     session: &'a Session<'a>,
     applications: Vec<Consumer>,
-    just_deleted: bool,
+    notice: Notice,
 }
 
 #[derive(Template)]
 #[template(path = "portal_overview.html")]
 struct Overview<'a> {
     heading: Heading<'a>,
-    usage: Usage,
-    chart: Chart,
+    usage: UsageSection,
 }
 
 #[derive(Template)]
@@ -41,15 +38,14 @@ impl Session<'_> {
     pub async fn applications(&self) -> Page {
         let mut applications = self.registry.consumers_of_owner(&self.user.id).await?;
         applications.sort_by_cached_key(|application| application.title().to_lowercase());
-        let page = Applications { session: self, applications, just_deleted: self.has_query_flag("deleted") };
+        let page = Applications { session: self, applications, notice: self.notice() };
         self.show("Your applications", &page)
     }
 
     pub async fn overview(&self, application: &Consumer) -> Page {
         let page = Overview {
             heading: self.heading(application, ""),
-            usage: self.registry.usage(&application.key, None, &self.cx.config.plans).await?,
-            chart: self.registry.usage_chart(&application.key).await?,
+            usage: UsageSection::read(&self.registry, self.cx.config, &application.key).await?,
         };
         self.show(application.title(), &page)
     }
@@ -64,7 +60,7 @@ impl Session<'_> {
             let key = application.key.clone();
             let removed = tokio::spawn(async move { registry.remove_consumer(&key).await }).await;
             removed.map_err(|error| Refusal::Store(StoreError::new(error)))??;
-            return dance::redirect(StatusCode::SEE_OTHER, &format!("{}?deleted=1", self.base));
+            return self.see_list("?notice=deleted");
         }
         let csrf_token = self.csrf_token(&about).await?;
         self.show(

@@ -1,7 +1,6 @@
 //! An application's secret and RSA key, and access tokens for the developer's own account.
 
 use askama::Template;
-use http::StatusCode;
 
 use super::{
     first_call::{self, FirstCall},
@@ -9,8 +8,7 @@ use super::{
 };
 use crate::{
     clock::Time,
-    dance,
-    pages::{Form, Grace, display},
+    pages::{Form, Grace, Notice, display},
     registry::{self, Consumer, Fields, Status, Token},
     secret::Secret,
 };
@@ -26,9 +24,7 @@ struct Credentials<'a> {
     grace: Grace<'a>,
     /// Each scope that the application may ask for, with its words. `None` where any name will do.
     scopes: Option<Vec<(String, String)>>,
-    /// When the secret from before the last rotation ends, if it has not.
-    previous_secret_ends: Option<jiff::Timestamp>,
-    just_saved: bool,
+    notice: Notice,
     csrf_token: String,
 }
 
@@ -41,12 +37,12 @@ struct Shown<'a> {
     event: &'a str,
     /// What is shown this once, by name.
     values: Vec<(&'static str, &'a str)>,
-    call: FirstCall,
+    /// None if the application may not sign with HMAC.
+    call: Option<FirstCall>,
 }
 
-/// A form is good only until the secret changes, so that posting it again cannot rotate twice.
 fn about(application: &Consumer) -> String {
-    format!("credentials {} {}", application.key, application.secret.as_ref().map_or("", Secret::expose))
+    format!("credentials {}", application.key)
 }
 
 impl Session<'_> {
@@ -54,10 +50,9 @@ impl Session<'_> {
         let page = Credentials {
             heading: self.heading(application, "/credentials"),
             form: &form,
-            grace: Grace { form: &form },
+            grace: Grace::new(&form, application),
             scopes: self.offered_scopes(application),
-            previous_secret_ends: application.previous_secret_expires_at.filter(|end| Time::now() < Time::from(*end)),
-            just_saved: self.has_query_flag("saved"),
+            notice: self.notice(),
             csrf_token: self.csrf_token(&about(application)).await?,
         };
         self.show_form(application.title(), &form, &page)
@@ -80,12 +75,13 @@ impl Session<'_> {
 
     pub async fn rotate(&self, application: &Consumer, mut form: Form) -> Page {
         self.check_csrf(&form, &about(application)).await?;
-        match Grace::read(&mut form).filter(|_| application.secret.is_some()) {
-            Some(grace) => {
-                self.show_secret(&self.registry.rotate_secret(&application.key, grace).await?, "has a new secret")
-            }
-            None => self.credentials(application, form).await,
+        let Some(old_secret) = Grace::read(&mut form).filter(|_| application.secret.is_some()) else {
+            return self.credentials(application, form).await;
+        };
+        if !self.registry.is_first_post(form.id()).await? {
+            return self.see(application, "/credentials?notice=repeated");
         }
+        self.show_secret(&self.registry.rotate_secret(&application.key, old_secret).await?, "has a new secret")
     }
 
     pub async fn set_rsa_key(&self, application: &Consumer, mut form: Form) -> Page {
@@ -93,19 +89,17 @@ impl Session<'_> {
         self.check_csrf(&form, &about(application)).await?;
         let is_removal = form.has("remove", "1");
         let given = [form.value("rsa_file"), form.value(FIELD)].into_iter().map(str::trim).find(|pem| !pem.is_empty());
-        let pem = given.filter(|_| !is_removal).unwrap_or_default().to_owned();
+        let pem = given.filter(|_| !is_removal).unwrap_or_default();
 
         let cause = if pem.is_empty() && !is_removal {
             "choose a file, or paste the key".into()
+        } else if is_removal && application.methods != application.default_methods() {
+            // Without the key, the operator's list could pass for the defaults, which the next key would then widen.
+            "the API's operator has chosen this application's signature methods, so only they can remove its key".into()
         } else {
-            let fields = Fields::from_iter([(FIELD.into(), pem.as_str().into())]);
+            let fields = Fields::from_iter([(FIELD.into(), pem.into())]);
             match self.registry.update_consumer(&application.key, &fields, &self.cx.config.plans).await {
-                Ok(_) => {
-                    return dance::redirect(
-                        StatusCode::SEE_OTHER,
-                        &format!("{}/credentials?saved=1", self.url_of(application)),
-                    );
-                }
+                Ok(_) => return self.see(application, "/credentials?notice=saved"),
                 Err(registry::Error::Invalid(invalid)) => invalid.cause,
                 Err(error) => return Err(error.into()),
             }
@@ -132,6 +126,9 @@ impl Session<'_> {
                 )
             }
             Err(cause) => format!("the list {cause}"),
+            Ok(_) if !self.registry.is_first_post(form.id()).await? => {
+                return self.see(application, "/credentials?notice=repeated");
+            }
             Ok(scopes) => return self.show_token(application, &self.add_token(application, scopes).await?),
         };
         form.reject("scopes", &cause);

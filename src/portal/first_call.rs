@@ -5,7 +5,7 @@ use http::Method;
 use crate::{
     config::{Auth, Config, End, Route, Segment},
     gate::Request,
-    oauth::{Origin, encoding::encode},
+    oauth::{Family, Origin, SignatureMethod, encoding::encode},
     registry::{Consumer, Token},
 };
 
@@ -22,6 +22,7 @@ pub(super) struct FirstCall {
 
 struct Call<'a> {
     url: String,
+    method: SignatureMethod,
     key: &'a str,
     secret: &'a str,
     token: Option<&'a Token>,
@@ -33,16 +34,22 @@ pub(super) fn write(
     application: &Consumer,
     secret: &str,
     token: Option<&Token>,
-) -> FirstCall {
+) -> Option<FirstCall> {
+    let method = application.methods.iter().copied().find(|method| method.family() == Family::Hmac)?;
     let origin = request.client.public_origin(config);
     let path = config.routes.iter().find_map(|route| callable_path(route, origin, application, token));
-    let call =
-        Call { url: format!("{origin}{}", path.as_deref().unwrap_or("/")), key: &application.key, secret, token };
-    FirstCall {
+    let call = Call {
+        url: format!("{origin}{}", path.as_deref().unwrap_or("/")),
+        method,
+        key: &application.key,
+        secret,
+        token,
+    };
+    Some(FirstCall {
         programs: [("curl", call.shell()), ("Python", call.python()), ("Node", call.node())],
         can_succeed: path.is_some(),
         has_placeholder: secret == PLACEHOLDER,
-    }
+    })
 }
 
 /// The route's own path, if it is a protected one and these credentials would get a GET through.
@@ -71,18 +78,25 @@ fn literal(text: &str) -> String {
 }
 
 impl Call<'_> {
+    /// As OpenSSL and Node name it.
+    fn digest(&self) -> String {
+        self.method.name().trim_start_matches("HMAC-").to_lowercase()
+    }
+
     /// curl cannot sign, so openssl does. Percent-encoded text means nothing to a shell.
     fn shell(&self) -> String {
         let url = shlex::try_quote(&self.url).unwrap_or_default();
         let signed_url = encode(&self.url);
         let key = encode(self.key);
+        let method = self.method;
+        let digest = self.digest();
         let token = self.token.map(|token| format!("&oauth_token={}", encode(&token.token))).unwrap_or_default();
         let secrets = [self.secret, self.token.map_or("", |token| token.secret.expose())].map(encode).join("&");
         format!(
             r#"oauth="oauth_consumer_key={key}&oauth_nonce=$(openssl rand -hex 16)"
-oauth="$oauth&oauth_signature_method=HMAC-SHA1&oauth_timestamp=$(date +%s){token}"
+oauth="$oauth&oauth_signature_method={method}&oauth_timestamp=$(date +%s){token}"
 base="GET&{signed_url}&$(echo "$oauth" | sed 's/%/%25/g; s/&/%26/g; s/=/%3D/g')"
-signature=$(printf %s "$base" | openssl dgst -sha1 -binary -hmac '{secrets}' | openssl base64)
+signature=$(printf %s "$base" | openssl dgst -{digest} -binary -hmac '{secrets}' | openssl base64 -A)
 curl -igG {url} -d "$oauth" --data-urlencode "oauth_signature=$signature""#
         )
     }
@@ -94,10 +108,11 @@ curl -igG {url} -d "$oauth" --data-urlencode "oauth_signature=$signature""#
             "# pip install requests-oauthlib
 from requests_oauthlib import OAuth1Session
 
-api = OAuth1Session({})
+api = OAuth1Session({}, signature_method=\"{}\")
 reply = api.get({})
 print(reply.status_code, reply.text)",
             arguments.join(", "),
+            self.method,
             literal(&self.url)
         )
     }
@@ -110,13 +125,15 @@ print(reply.status_code, reply.text)",
             .map(|token| format!(", {}", credentials(&token.token, token.secret.expose())))
             .unwrap_or_default();
         let url = literal(&self.url);
+        let method = self.method;
+        let digest = self.digest();
         format!(
             r#"// npm install oauth-1.0a
 const {{ createHmac }} = require("node:crypto");
 const oauth = require("oauth-1.0a")({{
   consumer: {consumer},
-  signature_method: "HMAC-SHA1",
-  hash_function: (base, key) => createHmac("sha1", key).update(base).digest("base64"),
+  signature_method: "{method}",
+  hash_function: (base, key) => createHmac("{digest}", key).update(base).digest("base64"),
 }});
 
 const url = {url};

@@ -11,12 +11,12 @@ mod registration;
 mod session;
 
 use bytes::Bytes;
-use http::{Method, Response, StatusCode, header};
+use http::{Method, Response, header};
 use session::Session;
 
 use crate::{
     config::PortalConfig,
-    dance::{self, Answer, Context, Dance, PageError, Visit},
+    dance::{Answer, Context, Dance, PageError, Visit},
     gate::{Refusal, Request},
     oauth::encoding::{Plus, decode},
     pages::Form,
@@ -68,9 +68,7 @@ async fn visit_page(
         ("token", Some(form)) => session.make_token(&application, form).await,
         ("delete", posted) => session.delete(&application, posted).await,
         // Where a browser returns to after signing in, if the session had ended before a form was posted.
-        ("rotate" | "rsa-key" | "token", None) => {
-            dance::redirect(StatusCode::SEE_OTHER, &format!("{}/credentials", session.url_of(&application)))
-        }
+        ("rotate" | "rsa-key" | "token", None) => session.see(&application, "/credentials"),
         _ => Err(PageError::NotFound),
     }
 }

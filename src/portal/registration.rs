@@ -1,17 +1,12 @@
 //! Registering an application, and editing the same fields afterwards.
 
 use askama::Template;
-use http::StatusCode;
 use serde_json::Value;
-use sha2::{Digest, Sha256};
 
 use super::session::{Heading, Page, Session};
 use crate::{
-    dance,
-    oauth::encoding::encode,
-    pages::Form,
+    pages::{Form, Notice},
     registry::{self, Consumer, Fields, Status},
-    secret,
 };
 
 /// All that a developer may set here, each with its greatest length in characters.
@@ -31,7 +26,7 @@ struct Register<'a> {
 struct Settings<'a> {
     heading: Heading<'a>,
     form: &'a Form,
-    just_saved: bool,
+    notice: Notice,
     csrf_token: String,
 }
 
@@ -61,14 +56,17 @@ fn read_fields(form: &mut Form) -> Option<Fields> {
 impl Session<'_> {
     pub async fn register(&self, posted: Option<Form>) -> Page {
         let is_posted = posted.is_some();
-        let mut form = posted.unwrap_or_else(|| Form::default().with("draft", secret::random_id()));
+        let mut form = posted.unwrap_or_default();
         if is_posted {
             self.check_csrf(&form, "new").await?;
             if let Some(fields) = read_fields(&mut form) {
-                if let Some(page) = self.add(fields, &form).await? {
-                    return Ok(page);
+                if !self.registry.is_first_post(form.id()).await? {
+                    return self.see_list("?notice=repeated");
                 }
-                form.reject("", "the application was not registered");
+                match self.add(fields).await? {
+                    Some(application) => return self.show_secret(&application, "is registered"),
+                    None => form.reject("", "the application was not registered"),
+                }
             }
         }
 
@@ -78,38 +76,12 @@ impl Session<'_> {
     }
 
     /// Returns `None` if the developer has too many.
-    async fn add(
-        &self,
-        mut fields: Fields,
-        form: &Form,
-    ) -> Result<Option<http::Response<bytes::Bytes>>, dance::PageError> {
-        let key = self.key_for(form);
-        if let Ok(existing) = self.application(&key).await {
-            return dance::redirect(StatusCode::SEE_OTHER, &format!("{}/credentials", self.url_of(&existing)))
-                .map(Some);
-        }
-
+    async fn add(&self, mut fields: Fields) -> registry::Result<Option<Consumer>> {
         let status = if self.settings.needs_approval { Status::Pending } else { Status::Active };
-        fields.insert("key".into(), key.into());
         fields.insert("plan".into(), self.settings.plan.as_str().into());
         fields.insert("status".into(), status.name().into());
         let most = self.settings.max_applications;
-        match self.registry.add_application(&self.user.id, fields, most, &self.cx.config.plans).await {
-            Ok(Some(application)) => self.show_secret(&application, "is registered").map(Some),
-            Ok(None) => Ok(None),
-            // The first click of two is being served.
-            Err(registry::Error::Exists(_)) => dance::redirect(StatusCode::SEE_OTHER, &self.base).map(Some),
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    /// The same form gives the same key, so that reloading the page with the secret registers nothing more.
-    fn key_for(&self, form: &Form) -> String {
-        if form.value("draft").is_empty() {
-            return secret::random_id();
-        }
-        let parts = [&self.user.id, form.value("draft"), form.value("name")].map(encode);
-        Sha256::digest(parts.join("&"))[..12].iter().map(|byte| format!("{byte:02x}")).collect()
+        self.registry.add_application(&self.user.id, fields, most, &self.cx.config.plans).await
     }
 
     pub async fn edit(&self, application: &Consumer, posted: Option<Form>) -> Page {
@@ -120,17 +92,14 @@ impl Session<'_> {
             self.check_csrf(&form, &about).await?;
             if let Some(fields) = read_fields(&mut form) {
                 self.registry.update_consumer(&application.key, &fields, &self.cx.config.plans).await?;
-                return dance::redirect(
-                    StatusCode::SEE_OTHER,
-                    &format!("{}/settings?saved=1", self.url_of(application)),
-                );
+                return self.see(application, "/settings?notice=saved");
             }
         }
 
         let page = Settings {
             heading: self.heading(application, "/settings"),
             form: &form,
-            just_saved: self.has_query_flag("saved"),
+            notice: self.notice(),
             csrf_token: self.csrf_token(&about).await?,
         };
         self.show_form(application.title(), &form, &page)

@@ -9,7 +9,7 @@ use crate::{
     dance::{self, Context, Dance, PageError, User},
     gate::Request,
     oauth::encoding::encode,
-    pages::{self, Form, Layout, Link, display},
+    pages::{self, Form, Layout, Link, Notice, display},
     registry::{Consumer, Registry},
 };
 
@@ -62,8 +62,18 @@ impl<'a> Session<'a> {
         Heading { application, url: self.url_of(application), tab }
     }
 
-    pub fn has_query_flag(&self, name: &str) -> bool {
-        Form::from_pairs(self.request.target.query().unwrap_or_default()).has(name, "1")
+    pub fn notice(&self) -> Notice {
+        Notice::of_query(&Form::from_pairs(self.request.target.query().unwrap_or_default()))
+    }
+
+    /// Sends the browser on to one of an application's pages.
+    pub fn see(&self, application: &Consumer, page: &str) -> Page {
+        dance::redirect(StatusCode::SEE_OTHER, &format!("{}{page}", self.url_of(application)))
+    }
+
+    /// Sends the browser on to the list of applications.
+    pub fn see_list(&self, query: &str) -> Page {
+        dance::redirect(StatusCode::SEE_OTHER, &format!("{}{query}", self.base))
     }
 
     /// `about` says which form it is good for.

@@ -302,7 +302,7 @@ impl Consumer {
         self.secret.as_ref().map(Secret::expose).or_else(|| self.quirks.contains(&Quirk::EmptySecret).then_some(""))
     }
 
-    fn default_methods(&self) -> Vec<SignatureMethod> {
+    pub fn default_methods(&self) -> Vec<SignatureMethod> {
         let methods = SignatureMethod::ALL.into_iter();
         // PLAINTEXT sends the consumer's secret, which is no loss where there is none.
         let is_safe = |method: &SignatureMethod| method.family() != Family::Plaintext || self.secret.is_none();

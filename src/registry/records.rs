@@ -8,7 +8,6 @@ use tokio::time::Instant;
 use super::{Codec, Result};
 use crate::{
     clock::Time,
-    secret::Secret,
     store::{Key, Revision, Store, StoreError, Swap},
 };
 
@@ -98,18 +97,6 @@ impl Registry {
             self.swap(&key, marker.map(|marker| marker.revision), &true, None).await?;
         }
         Ok(())
-    }
-
-    /// The key for CSRF tokens. All replicas share it, and the first one that needs it creates it.
-    pub async fn form_key(&self) -> Result<Secret> {
-        let get_or_create = |stored: Option<Secret>| match stored {
-            Some(key) => Ok((Edit::Keep, key)),
-            None => {
-                let key = Secret::generate();
-                Ok((Edit::Put(key.clone()), key))
-            }
-        };
-        self.modify(&Key::form_key(), get_or_create).await
     }
 
     pub(super) async fn read_all<T: DeserializeOwned>(&self, keys: &[Key]) -> Result<Vec<Option<(T, Revision)>>> {

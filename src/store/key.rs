@@ -28,6 +28,10 @@ impl Key {
         Self("vg:form-key".into())
     }
 
+    pub fn posted_form(id: &[u8]) -> Self {
+        Self::global("posted", id)
+    }
+
     pub fn consumer(consumer: impl AsRef<[u8]>) -> Self {
         Self::tagged(consumer.as_ref(), "consumer")
     }

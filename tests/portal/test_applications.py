@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from support.dance import Provider, query_of
-from support.portal import PORTAL, audit_lines, register
+from support.portal import PORTAL, Operator, audit_lines, register
 
 MARKUP = "<script>alert(\"x\")</script><img src='x'>"
 PAGES = ["", "/credentials", "/settings", "/delete"]
@@ -65,7 +65,10 @@ def test_a_form_with_mistakes_comes_back_filled_in_with_each_cause(developer):
 def test_posting_the_same_form_again_registers_nothing_more(developer):
     form = developer.open(f"{PORTAL}/new")
     assert [form.submit(name="Once").status for _ in range(2)] == [200, 303]
-    assert len(owned_by(developer)) == 1
+    [app] = owned_by(developer)
+    assert developer.provider.admin("DELETE", f"/v1/consumers/{app['key']}").ok
+    assert "sent twice" in developer.open(form.submit(name="Once").location).text
+    assert owned_by(developer) == []
 
 
 def test_a_developer_sets_nothing_that_is_the_operators(developer):
@@ -197,6 +200,23 @@ def test_a_key_waits_for_approval_by_default(each_store):
     assert app.call() == "200"
 
 
+def test_a_plan_that_is_gone_and_a_history_that_is_off_are_said_so(site):
+    provider = Provider(site, portal={"plan": "gold"}, plans={"gold": {}}, usage={"history": 0})
+    app = register(provider.user())
+    provider.gateways[0].reload(portal={}, plans={})
+    operator = Operator(provider.gateways[0])
+    for page in (app.open(), operator.consumer(app.key)):
+        assert "The plan is default, because gold is no longer offered" in page.text
+        assert "No usage history is kept" in page.text
+    assert "No usage history is kept" in operator.open("/console").text
+
+
+def test_check_warns_of_a_route_that_the_portal_hides(site):
+    dance = {"user": {"session": {"url": site.backend.url}}}
+    gateway = site.configure(dance=dance, portal={}, routes=[{"path": "/developers/{user}"}, {"path": "/"}])
+    assert gateway.cli("check").stderr.count("is never reached: the portal is at /developers") == 1
+
+
 def test_the_portal_can_have_another_path_or_none(site):
     provider = Provider(site, portal={"path": "/dev/apps/"})
     developer = provider.user()
@@ -211,11 +231,13 @@ def test_the_portal_can_have_another_path_or_none(site):
     [
         ({"portal": {"plan": "platinum"}}, "portal.plan: there is no such plan"),
         ({"portal": {"path": "/"}}, "portal.path: expected a path of its own"),
+        ({"portal": {"path": "/oauth"}}, "takes in the dance's /oauth/authorize"),
+        ({"portal": {"path": "/login"}}, "takes in the dance's /login?a=1"),
         ({"portal": {"approval": "yes"}}, "portal.approval:"),
         ({"portal": {"max_applications": 0}}, "portal.max_applications:"),
         ({"portal": {}, "dance": {}}, "portal: the portal knows its visitors through `dance.user"),
     ],
 )
 def test_check_names_a_bad_setting(site, config, cause):
-    dance = {"user": {"session": {"url": site.backend.url}}}
+    dance = {"user": {"session": {"url": site.backend.url, "login_url": "/login?a=1"}}}
     assert cause in site.configure(**{"dance": dance, **config}).cli("check", status=1).stderr

@@ -75,6 +75,23 @@ def test_a_plan_that_does_not_exist_is_refused_beside_its_field(app, operator):
     assert (page.status, page.html.count('class="mistake"'), app.record()["plan"]) == (400, 1, "starter")
 
 
+def test_a_form_that_is_posted_twice_rotates_once(app, operator):
+    page = operator.consumer(app.key)
+    assert [page.submit(-1, change="rotate", grace="1h").status for _ in range(2)] == [200, 303]
+    assert app.call() == "200"
+
+
+@pytest.mark.parametrize(
+    "since", [{"status": "suspended"}, {"name": "Your Bank"}, {"callbacks": ["https://x.example/"]}]
+)
+def test_an_approval_covers_only_what_the_operator_saw(app, operator, since):
+    app.change(status="pending")
+    page = operator.consumer(app.key)
+    app.change(**since)
+    assert page.submit(-1, change="resume").status == 403
+    assert app.call() == "401 consumer_key_rejected"
+
+
 def test_a_forged_form_changes_nothing(app, operator):
     anothers = operator.consumer(register(app.developer).key).forms[-1][1]["csrf_token"]
     assert operator.change(app.key, "suspend", csrf_token=None).status == 403

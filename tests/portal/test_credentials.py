@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -44,11 +45,42 @@ def test_a_rotation_keeps_the_old_secret_for_the_grace_period(app, grace, old_ve
     assert (app.call(secret=new), app.call()) == ("200", old_verdict)
 
 
-def test_reloading_the_page_does_not_rotate_again(app):
+def test_a_double_click_rotates_once_and_a_missed_secret_can_be_replaced(app):
     page = app.open("/credentials")
-    new = text_of(page.submit(form_at(page, "/rotate"), grace="1h"), "consumer-secret")
-    assert page.submit(form_at(page, "/rotate"), grace="1h").status == 403
-    assert (app.call(secret=new), app.call()) == ("200", "200")
+    with ThreadPoolExecutor(4) as pool:
+        answers = list(pool.map(lambda _: page.submit(form_at(page, "/rotate"), grace="1h"), range(4)))
+    first, *repeats = sorted(answers, key=lambda answer: answer.status)
+    missed = text_of(first, "consumer-secret")
+    assert all("sent twice" in app.developer.open(repeat.location).text for repeat in repeats)
+    assert (app.call(secret=missed), app.call()) == ("200", "200")
+
+    new = text_of(app.post_credentials("/rotate", grace="unseen"), "consumer-secret")
+    assert (app.call(secret=new), app.call(), app.call(secret=missed)) == ("200", "200", "401 signature_invalid")
+
+
+def test_reloading_the_page_makes_no_second_token(app):
+    page = app.open("/credentials")
+    assert [page.submit(form_at(page, "/token")).status for _ in range(2)] == [200, 303]
+    assert len(app.provider.admin("GET", f"/v1/tokens?consumer={app.key}").json()["items"]) == 1
+
+
+@pytest.mark.parametrize("language", INTERPRETERS)
+def test_the_first_call_signs_with_a_method_that_is_allowed(app, language):
+    app.change(methods=["HMAC-SHA512"])
+    assert "200" in run_program(app.post_credentials("/rotate", grace="0"), language).splitlines()[0]
+
+
+def test_an_application_without_a_secret_is_told_to_sign_with_rsa(app):
+    app.change(secret=None, rsa_public_key=public_pem())
+    assert "have it sign with RSA-SHA1" in app.post_credentials("/token").text
+
+
+def test_a_developer_cannot_widen_the_operators_methods(app):
+    hmac_only = app.record()["methods"]
+    app.change(rsa_public_key=public_pem(), methods=hmac_only)
+    assert app.post_credentials("/rsa-key", remove="1").status == 400
+    assert app.post_credentials("/rsa-key", rsa_public_key=public_pem("pkcs1")).status == 303
+    assert app.record()["methods"] == hmac_only
 
 
 def test_an_rsa_key_is_uploaded_used_and_removed(app):

@@ -8,7 +8,7 @@ from urllib.parse import quote
 import requests
 from requests_oauthlib import OAuth1
 
-from support.dance import Page, User, verdict
+from support.dance import Page, User, send, verdict
 from support.gateway import ADMIN_TOKEN
 from support.processes import wait_for
 
@@ -57,8 +57,7 @@ class Registered:
         return requests.Request("GET", self.provider.url + path, auth=auth).prepare()
 
     def call(self, *arguments, **options):
-        with requests.Session() as session:
-            return verdict(session.send(self.sign(*arguments, **options), timeout=30))
+        return verdict(send(self.sign(*arguments, **options)))
 
     def record(self):
         return self.provider.admin("GET", f"/v1/consumers/{self.key}").json()

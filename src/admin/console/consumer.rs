@@ -7,16 +7,17 @@ use axum::{
 };
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::session::{Failure, Page, Section, Session, see_other, url_of};
 use crate::{
     admin::{operator::Operator, state::Shared},
     clock::Time,
-    config::{Plans, Role},
+    config::Config,
+    limits::Plan,
     oauth::encoding::encode,
-    pages::{Chart, Form, Grace, display},
-    registry::{self, Consumer, Fields, Status, Token, TokenFilter, Usage, masked_cursor, masked_token},
+    pages::{Form, Grace, Notice, UsageSection, display},
+    registry::{self, Consumer, Fields, Status, Token, TokenFilter, masked_cursor, masked_token},
     secret::Secret,
 };
 
@@ -27,13 +28,15 @@ const TOKENS_LISTED: usize = 25;
 struct Details<'a> {
     consumer: &'a Consumer,
     url: String,
-    usage: Usage,
-    chart: Chart,
+    notice: Notice,
+    usage: UsageSection,
     settings: Vec<(String, String)>,
     tokens: Vec<Token>,
     /// Where the next page of tokens begins.
     more_tokens: Option<String>,
     plans: Vec<&'a str>,
+    /// The plan that applies, which is not the record's if that has left the configuration.
+    current_plan: &'a str,
     form: &'a Form,
     grace: Grace<'a>,
     /// None where the admin token may change nothing.
@@ -55,9 +58,11 @@ fn state_of(token: &Token) -> &'static str {
     }
 }
 
-/// A form is good only until the secret changes, so that posting it again cannot rotate twice.
-fn about(consumer: &Consumer) -> [&str; 2] {
-    [&consumer.key, consumer.secret.as_ref().map_or("", Secret::expose)]
+/// A form is good only for the consumer as the operator saw it. Otherwise an approval could lift a colleague's
+/// suspension, or cover a name and callbacks that the developer has changed since.
+fn about(consumer: &Consumer) -> String {
+    let Consumer { key, status, name, website, callbacks, .. } = consumer;
+    json!([key, status, name, website, callbacks]).to_string()
 }
 
 /// The fields that have a value, as the admin API shows them to this role.
@@ -74,8 +79,8 @@ fn settings(session: &Session, consumer: &Consumer) -> Vec<(String, String)> {
             other => other.to_string(),
         }
     }
-    let role = if session.may_write() { Role::Write } else { Role::Read };
-    let shown = Operator { registry: session.registry.clone(), role }.show_consumer(consumer.clone(), false);
+    let shown =
+        Operator { registry: session.registry.clone(), role: session.role() }.show_consumer(consumer.clone(), false);
     let fields = shown.as_object().into_iter().flatten().filter(|(name, _)| !matches!(name.as_str(), "key" | "status"));
     let fields = fields.map(|(name, value)| match (name.as_str(), value) {
         ("rsa_public_key", Value::String(_)) => (name.clone(), "uploaded".into()),
@@ -86,7 +91,7 @@ fn settings(session: &Session, consumer: &Consumer) -> Vec<(String, String)> {
     fields.filter(|(_, value)| !value.is_empty()).collect()
 }
 
-async fn details(session: &Session, plans: &Plans, consumer: &Consumer, form: &Form) -> Page {
+async fn details(session: &Session, config: &Config, consumer: &Consumer, form: &Form) -> Page {
     let registry = &session.registry;
     let filter = TokenFilter { consumer: Some(consumer.key.clone()), user: None };
     let after = registry.unmasked_cursor(&filter, form.value("tokens")).await?;
@@ -94,14 +99,15 @@ async fn details(session: &Session, plans: &Plans, consumer: &Consumer, form: &F
     let page = Details {
         consumer,
         url: url_of(&consumer.key),
-        usage: registry.usage(&consumer.key, None, plans).await?,
-        chart: registry.usage_chart(&consumer.key).await?,
+        usage: UsageSection::read(registry, config, &consumer.key).await?,
+        notice: Notice::of_query(form),
         settings: settings(session, consumer),
         tokens: tokens.items,
         more_tokens: tokens.next.as_deref().map(masked_cursor),
-        plans: plans.names().collect(),
+        plans: config.plans.names().collect(),
+        current_plan: if config.plans.named(&consumer.plan).is_some() { &consumer.plan } else { Plan::DEFAULT_NAME },
         form,
-        grace: Grace { form },
+        grace: Grace::new(form, consumer),
         csrf_token: session.may_write().then(|| session.csrf_token(&about(consumer))),
     };
     let status = if form.has_mistakes() { StatusCode::BAD_REQUEST } else { StatusCode::OK };
@@ -115,7 +121,7 @@ pub(super) async fn show(
     RawQuery(query): RawQuery,
 ) -> Page {
     let query = Form::from_pairs(query.unwrap_or_default().as_bytes());
-    details(&session, &admin.config.load_full().plans, &session.registry.consumer(&key).await?, &query).await
+    details(&session, &admin.config.load_full(), &session.registry.consumer(&key).await?, &query).await
 }
 
 pub(super) async fn change(
@@ -129,7 +135,7 @@ pub(super) async fn change(
         return Err(Failure::new(StatusCode::FORBIDDEN, "This admin token has the role read, which changes nothing."));
     }
     let registry = &session.registry;
-    let plans = &admin.config.load_full().plans;
+    let config = admin.config.load_full();
     let consumer = registry.consumer(&key).await?;
     let mut form = session.checked_form(&headers, &body, &about(&consumer))?;
 
@@ -137,13 +143,17 @@ pub(super) async fn change(
         "resume" => registry.set_status(&key, Status::Active).await,
         "suspend" => registry.set_status(&key, Status::Suspended).await,
         "plan" => {
-            registry
-                .update_consumer(&key, &Fields::from_iter([("plan".into(), form.value("plan").into())]), plans)
-                .await
+            let fields = Fields::from_iter([("plan".into(), form.value("plan").into())]);
+            registry.update_consumer(&key, &fields, &config.plans).await
         }
         "rotate" => {
-            let Some(grace) = Grace::read(&mut form) else { return details(&session, plans, &consumer, &form).await };
-            let consumer = registry.rotate_secret(&key, grace).await?;
+            let Some(old_secret) = Grace::read(&mut form) else {
+                return details(&session, &config, &consumer, &form).await;
+            };
+            if !registry.is_first_post(form.id()).await? {
+                return see_other(&format!("{}?notice=repeated", url_of(&key)));
+            }
+            let consumer = registry.rotate_secret(&key, old_secret).await?;
             let page = NewSecret { consumer: &consumer, secret: consumer.secret.as_ref().map_or("", Secret::expose) };
             return session.show(StatusCode::OK, Section::Consumers, consumer.title(), &page);
         }
@@ -151,8 +161,8 @@ pub(super) async fn change(
     };
     if let Err(registry::Error::Invalid(invalid)) = &changed {
         form.reject("plan", &invalid.cause);
-        return details(&session, plans, &consumer, &form).await;
+        return details(&session, &config, &consumer, &form).await;
     }
     changed?;
-    see_other(&format!("{}?saved=1", url_of(&key)))
+    see_other(&format!("{}?notice=saved", url_of(&key)))
 }

@@ -3,12 +3,16 @@
 use std::{cmp::Reverse, collections::HashMap};
 
 use askama::Template;
-use axum::{Extension, extract::RawQuery};
+use axum::{
+    Extension,
+    extract::{RawQuery, State},
+};
 use http::StatusCode;
 use jiff::ToSpan;
 
 use super::session::{Page, Section, Session, url_of};
 use crate::{
+    admin::state::Shared,
     clock::Time,
     pages::{Chart, Day, Form, display},
     registry::{self, Consumer, HistoryFilter, Registry},
@@ -23,6 +27,7 @@ const LISTED: usize = 10;
 #[template(path = "console_overview.html")]
 struct Overview {
     pending: Vec<Consumer>,
+    keeps_history: bool,
     days: u8,
     chart: Chart,
     rankings: [Ranking; 2],
@@ -47,7 +52,11 @@ struct Totals {
     limited: u64,
 }
 
-pub(super) async fn show(Extension(session): Extension<Session>, RawQuery(query): RawQuery) -> Page {
+pub(super) async fn show(
+    State(admin): Shared,
+    Extension(session): Extension<Session>,
+    RawQuery(query): RawQuery,
+) -> Page {
     let query = Form::from_pairs(query.unwrap_or_default().as_bytes());
     let asked = PERIODS.iter().map(|(days, _)| *days).find(|days| query.has("days", &days.to_string()));
     let days = asked.unwrap_or(DEFAULT_DAYS);
@@ -75,6 +84,7 @@ pub(super) async fn show(Extension(session): Extension<Session>, RawQuery(query)
     let most_limited = highest(registry, &by_consumer, |totals| totals.limited).await?;
     let page = Overview {
         pending: registry.pending_consumers(LISTED + 1).await?,
+        keeps_history: !admin.config.load().usage.history.is_zero(),
         days,
         chart: Chart::new(today, days, &by_day),
         rankings: [

@@ -63,7 +63,7 @@ impl Failure {
     fn stale_form() -> Self {
         Self::new(
             StatusCode::FORBIDDEN,
-            "This form is no longer valid. Nothing was changed. Go back, reload the page and try again.",
+            "This form is too old, or the consumer has changed since it was shown. Go back and reload the page.",
         )
     }
 }
@@ -105,19 +105,23 @@ fn is_cross_origin(headers: &HeaderMap) -> bool {
 }
 
 impl Session {
+    pub fn role(&self) -> Role {
+        self.token.role
+    }
+
     pub fn may_write(&self) -> bool {
         self.token.role == Role::Write
     }
 
     /// `about` says which form it is good for.
-    pub fn csrf_token(&self, about: &[&str]) -> String {
-        csrf::issue(&self.token.token, "form", about)
+    pub fn csrf_token(&self, about: &str) -> String {
+        csrf::issue(&self.token.token, "form", &[about])
     }
 
     /// The form that was posted, if it came from our own page.
-    pub fn checked_form(&self, headers: &HeaderMap, body: &[u8], about: &[&str]) -> Result<Form, Failure> {
+    pub fn checked_form(&self, headers: &HeaderMap, body: &[u8], about: &str) -> Result<Form, Failure> {
         let form = Form::from_pairs(body);
-        let is_genuine = csrf::is_genuine(&self.token.token, "form", about, form.value(csrf::FIELD));
+        let is_genuine = csrf::is_genuine(&self.token.token, "form", &[about], form.value(csrf::FIELD));
         if is_genuine && !is_cross_origin(headers) { Ok(form) } else { Err(Failure::stale_form()) }
     }
 
@@ -131,7 +135,7 @@ impl Session {
                 link("Consumers", "/console/consumers", Section::Consumers),
             ],
             visitor: &if self.may_write() { name.to_owned() } else { format!("{name} (read only)") },
-            sign_out: Some(SignOut { action: "/console/sign-out", csrf_token: self.csrf_token(&["sign-out"]) }),
+            sign_out: Some(SignOut { action: "/console/sign-out", csrf_token: self.csrf_token("sign-out") }),
         };
         Ok(layout.render(status, title, content).map(Body::from))
     }
@@ -191,7 +195,7 @@ pub(super) async fn sign_in(State(admin): Shared, headers: HeaderMap, body: Byte
 }
 
 pub(super) async fn sign_out(Extension(session): Extension<Session>, headers: HeaderMap, body: Bytes) -> Page {
-    session.checked_form(&headers, &body, &["sign-out"])?;
+    session.checked_form(&headers, &body, "sign-out")?;
     with_cookie(see_other("/console")?, "", "; Max-Age=0")
 }
 

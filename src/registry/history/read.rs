@@ -8,8 +8,6 @@ use utoipa::ToSchema;
 
 use super::sheet::{Counts, LastUse, Sheet, part_of};
 use crate::{
-    clock::Time,
-    pages::{Chart, Day},
     registry::{Invalid, PAGE, Page, Registry, Result},
     store::Key,
 };
@@ -109,18 +107,6 @@ impl Registry {
         let rows =
             self.read_all::<Sheet<LastUse>>(&keys).await?.into_iter().flatten().flat_map(|(sheet, _)| sheet.rows);
         Ok(rows.map(|(consumer, last_use)| (consumer, last_use.key)).collect())
-    }
-
-    /// One consumer's requests on each of the last 30 days.
-    pub async fn usage_chart(&self, consumer: &str) -> Result<Chart> {
-        const DAYS: u8 = 30;
-        let today = Time::now().date();
-        let filter =
-            HistoryFilter { from: Some(Chart::first_day(today, DAYS)), to: None, consumer: Some(consumer.to_owned()) };
-        let rows = self.history(&filter, "", PAGE).await?.items;
-        let days: Vec<_> =
-            rows.iter().map(|row| Day { date: row.date, admitted: row.admitted, limited: row.limited }).collect();
-        Ok(Chart::new(today, DAYS, &days))
     }
 
     pub(in crate::registry) async fn last_use(&self, consumer: &str) -> Result<LastUse> {
