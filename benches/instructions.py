@@ -1,4 +1,4 @@
-"""Counts the instructions that a request costs the gateway and Redis, with callgrind. See docs/performance.md.
+"""Counts the instructions that a request costs the gateway and Redis, with callgrind.
 
 The count hardly depends on the machine's speed, so it can judge a change that timing cannot. It does depend on how
 requests fall into batches, above all in Redis, so run it on an idle machine.

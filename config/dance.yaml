@@ -1,5 +1,5 @@
 # The gateway issues access tokens itself. The backend keeps its own sign-in, and needs no OAuth code.
-# See docs/dance.md.
+# See docs/2-guides/issue-tokens.md.
 public_url: http://127.0.0.1:8080
 
 routes:

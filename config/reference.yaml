@@ -1,5 +1,5 @@
 # Every key. A value is the default unless its comment says "e.g."; keys that exclude those shown are commented out.
-# docs/configuration.md explains them.
+# docs/3-reference/configuration.md explains them.
 listen:                                  # the default is the first alone
   - 127.0.0.1:8080
   - address: unix:/run/valetgate/api.sock  # e.g.
@@ -141,7 +141,7 @@ routes:
       set: { Strict-Transport-Security: max-age=31536000 }
       remove: [Server]
 
-dance:                                   # e.g.; see docs/dance.md
+dance:                                   # e.g.; see docs/2-guides/issue-tokens.md
   name: Example Films                    # e.g.
   logo: logo.svg                         # e.g.
   scopes:                                # e.g.
@@ -175,13 +175,13 @@ dance:                                   # e.g.; see docs/dance.md
     # header: { name: X-Remote-User, login_url: /login, return_parameter: next }
     # page: https://www.example.com/consent
 
-portal:                                  # e.g.; see docs/portal.md
+portal:                                  # e.g.; see docs/2-guides/portal.md
   path: /developers
   plan: default
   approval: manual
   max_applications: 5
 
-replies:                                 # e.g.; see docs/providers.md
+replies:                                 # e.g.; see docs/2-guides/providers.md
   request_token:
     content_type: text/plain
     body: "oauth_token={{ oauth_token }}&oauth_token_secret={{ oauth_token_secret }}"

@@ -1,4 +1,4 @@
-//! valetgate is a program, not a library: see its README. `docs/architecture.md` maps the modules.
+//! valetgate is a program, not a library: see its README. `docs/4-reasons/architecture.md` maps the modules.
 
 mod admin;
 mod cli;

@@ -1,4 +1,4 @@
-"""Measures the times and costs that docs/redis.md and docs/security.md give. It asserts no speed."""
+"""Measures the times and costs that docs/2-guides/redis.md and docs/4-reasons/security.md give. It asserts no speed."""
 
 import argparse
 import contextlib

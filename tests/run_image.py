@@ -1,4 +1,4 @@
-"""Runs the container image with podman: by itself, and then as the sidecar's pod. See docs/deploy.md.
+"""Runs the container image with podman: by itself, and then as the sidecar's pod. See docs/2-guides/deploy.md.
 
 No base image is pulled. The Dockerfile's last stage is built around target/release/valetgate, and the pod's backend and
 Redis are this machine's nginx and redis-server, laid out in the same way.

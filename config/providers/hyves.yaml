@@ -1,6 +1,6 @@
 # An API in the style of Hyves's, which served everything from one URL. Register each consumer like this:
 #   valetgate consumer add NAME --quirks empty_nonce,oauth_1_0 --callback https://app.example/done
-# docs/providers.md explains it. Change the URLs and the upstream to your own.
+# docs/2-guides/providers.md explains it. Change the URLs and the upstream to your own.
 public_url: http://api.example.com
 
 routes:

@@ -1,6 +1,6 @@
 # An API in the style of Mastercard's. It is tested with mastercard-oauth1-signer. Register each consumer like this:
 #   valetgate consumer add NAME --rsa-public-key cert.pem --methods RSA-SHA256 --quirks unencoded_values
-# docs/providers.md explains it. Change the URLs and the upstream to your own.
+# docs/2-guides/providers.md explains it. Change the URLs and the upstream to your own.
 public_url: https://api.example.com
 trusted_proxies: [10.0.0.0/8]
 

@@ -1,5 +1,5 @@
 # An API in the style of Twitter's v1.1. It is tested with tweepy. Consumers need no quirk.
-# docs/providers.md explains it. Change the URLs and the upstream to your own.
+# docs/2-guides/providers.md explains it. Change the URLs and the upstream to your own.
 public_url: https://api.example.com
 trusted_proxies: [10.0.0.0/8]
 

@@ -1,7 +1,7 @@
 # An API in the style of WooCommerce's. It is tested with the woocommerce package, which signs only for http:// URLs.
 # Register each consumer like this; bare_secret is for the API's versions 1 and 2:
 #   valetgate consumer add NAME --quirks repeated_in_query,bare_secret --scopes read,write
-# docs/providers.md explains it. Change the URLs and the upstream to your own.
+# docs/2-guides/providers.md explains it. Change the URLs and the upstream to your own.
 public_url: http://api.example.com
 
 oauth:

@@ -1,4 +1,4 @@
-# The gateway, Redis, Prometheus and a sample backend. The three secrets come from a .env file: see docs/deploy.md.
+# The gateway, Redis, Prometheus and a sample backend. The three secrets come from a .env file: see docs/2-guides/deploy.md.
 name: valetgate
 
 x-locked-down: &locked-down

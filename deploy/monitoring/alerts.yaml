@@ -1,4 +1,4 @@
-# docs/monitor.md says what to do about each. Sums keep `namespace`, so that two installations alert apart.
+# Sums keep `namespace`, so that two installations alert apart.
 groups:
   - name: valetgate
     rules:
@@ -8,6 +8,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} does not answer scrapes."
+          runbook_url: docs/2-guides/runbook.md#a-gateway-is-down
 
       - alert: ValetgateMissing
         expr: absent(up{job="valetgate"})
@@ -15,6 +16,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Prometheus knows of no gateway.
+          runbook_url: docs/2-guides/runbook.md#a-gateway-is-down
 
       - alert: ValetgateStoreDown
         expr: valetgate_store_up == 0
@@ -22,6 +24,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The store cannot admit the requests of {{ $labels.instance }}."
+          runbook_url: docs/2-guides/runbook.md#redis-is-down
 
       - alert: ValetgateStoreEmpty
         expr: max by (namespace) (valetgate_consumers) == 0
@@ -29,12 +32,14 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: The store has no consumers, so every signed request is refused.
+          runbook_url: docs/2-guides/runbook.md#redis-is-empty
 
       - alert: ValetgateDecidingLocally
         expr: sum by (namespace) (rate(valetgate_local_decisions_total[5m])) > 0
         labels: { severity: warning }
         annotations:
           summary: Requests were decided without the store, so nonces and limits were per replica.
+          runbook_url: docs/2-guides/runbook.md#redis-is-down
 
       - alert: ValetgateUnavailable
         expr: |
@@ -44,6 +49,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The gateway answers {{ $value | humanizePercentage }} of requests with 503."
+          runbook_url: docs/2-guides/runbook.md#the-gateway-is-overloaded
 
       - alert: ValetgateStoreSlow
         expr: |
@@ -53,6 +59,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: One request in a hundred waits more than 50 ms for the store.
+          runbook_url: docs/2-guides/runbook.md#redis-is-slow
 
       # Refused requests are left out of the whole, or a flood of them would hide a dead backend.
       - alert: ValetgateUpstreamErrors
@@ -64,6 +71,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The backend of {{ $labels.route }} fails to answer {{ $value | humanizePercentage }} of requests."
+          runbook_url: docs/2-guides/runbook.md#the-backend-fails
 
       - alert: ValetgateUpstreamUnreachable
         expr: sum by (namespace, upstream) (rate(valetgate_upstream_connect_failures_total[5m])) > 0
@@ -71,6 +79,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Connections to {{ $labels.upstream }} keep failing."
+          runbook_url: docs/2-guides/runbook.md#the-backend-fails
 
       - alert: ValetgateRefusingMany
         expr: |
@@ -82,6 +91,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $value | humanizePercentage }} of requests are refused with {{ $labels.problem }}."
+          runbook_url: docs/2-guides/runbook.md#every-signature-fails
 
       - alert: ValetgateConsumerLimited
         expr: |
@@ -91,6 +101,7 @@ groups:
         labels: { severity: info }
         annotations:
           summary: "Most requests of {{ $labels.consumer }} meet its limits."
+          runbook_url: docs/2-guides/runbook.md#one-consumer-floods
 
       - alert: ValetgateUsageUnsaved
         expr: valetgate_usage_unsaved_rows > 0
@@ -98,6 +109,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot save its usage history, and would lose it if it stopped."
+          runbook_url: docs/2-guides/runbook.md#the-usage-history-is-not-saved
 
       - alert: ValetgateReloadFailed
         expr: valetgate_config_last_reload_successful == 0
@@ -105,6 +117,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} runs an old configuration, and would not start with the one on disk."
+          runbook_url: docs/2-guides/runbook.md#a-bad-reload
 
       - alert: ValetgateCertificateExpiring
         expr: valetgate_tls_certificate_expiry_timestamp_seconds - time() < 7 * 86400
@@ -112,6 +125,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The certificate of {{ $labels.instance }} has less than a week left."
+          runbook_url: docs/2-guides/runbook.md#the-certificate-is-about-to-expire
 
       - alert: ValetgateSheddingConnections
         expr: rate(valetgate_connections_shed_total[5m]) > 0
@@ -119,15 +133,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} is at its limit of connections."
+          runbook_url: docs/2-guides/runbook.md#the-gateway-is-overloaded
 
       - alert: ValetgateLogLinesDropped
         expr: rate(valetgate_log_lines_dropped_total[5m]) > 0
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} has lost log lines."
+          runbook_url: docs/2-guides/runbook.md#log-lines-are-dropped
 
       - alert: ValetgateWebhooksAbandoned
         expr: sum by (namespace) (increase(valetgate_webhooks_total{result="abandoned"}[1h])) > 0
         labels: { severity: info }
         annotations:
           summary: A consumer was never told that tokens were revoked.
+          runbook_url: docs/2-guides/runbook.md#a-webhook-was-given-up

@@ -1,4 +1,4 @@
-//! The command line: a file for each command. `docs/commands.md` is the reference.
+//! The command line: a file for each command. `docs/3-reference/commands.md` is the reference.
 
 mod check;
 mod completions;

@@ -1,4 +1,4 @@
-//! YAML into types that cannot be invalid. `docs/configuration.md` is the reference.
+//! YAML into types that cannot be invalid. `docs/3-reference/configuration.md` is the reference.
 
 mod admin;
 mod dance;

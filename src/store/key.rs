@@ -1,4 +1,4 @@
-//! Every name under which something is stored. `docs/storage.md` describes the layout.
+//! Every name under which something is stored. `docs/3-reference/storage.md` describes the layout.
 //!
 //! Each part that comes from a user is percent-encoded, so no part can pass for a separator or for
 //! the braces of a Redis Cluster hash tag.

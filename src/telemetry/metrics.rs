@@ -1,4 +1,4 @@
-//! The Prometheus metrics. `docs/metrics.md` is the reference.
+//! The Prometheus metrics. `docs/3-reference/metrics.md` is the reference.
 //!
 //! Every label value comes from the configuration, from this file, or from a consumer whose
 //! signature has verified: a client can never create a series.

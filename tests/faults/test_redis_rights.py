@@ -8,10 +8,10 @@ from support.traffic import PATIENT
 
 
 def documented(page, pattern):
-    return re.search(pattern, (ROOT / "docs" / page).read_text())[1].replace("\\|", "|").split()
+    return re.search(pattern, (ROOT / "docs/2-guides" / page).read_text())[1].replace("\\|", "|").split()
 
 
-DATA_RIGHTS = documented("deploy.md", r"ACL SETUSER valetgate on >PASSWORD (.*)")
+DATA_RIGHTS = documented("redis.md", r"ACL SETUSER valetgate on >PASSWORD (.*)")
 LOGIN = {"username": "valetgate", "password": "of-the-data", **PATIENT}
 
 

@@ -15,7 +15,7 @@ from support.site import CONSUMER, TOKEN
 from support.traffic import PATIENT, PUBLIC, await_service, probe
 
 UNAVAILABLE = "503 store_unavailable"
-RIGHTS = re.search(r"ACL SETUSER valetgate on >PASSWORD (.*)", (ROOT / "docs/deploy.md").read_text())[1].split()
+RIGHTS = re.search(r"ACL SETUSER valetgate on >PASSWORD (.*)", (ROOT / "docs/2-guides/redis.md").read_text())[1].split()
 LOGIN = {"username": "valetgate", "password": "hush"}
 
 

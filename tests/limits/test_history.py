@@ -31,7 +31,7 @@ def row(consumer, admitted, units, limited=0, date=None):
 
 
 def put_sheets(redis, date, counts):
-    """Writes a day's rows as docs/storage.md describes them."""
+    """Writes a day's rows as docs/3-reference/storage.md describes them."""
     sheets = {}
     for consumer, numbers in counts.items():
         sheets.setdefault(crc_hqx(consumer.encode(), 0) % 256, {})[consumer] = numbers

@@ -14,7 +14,9 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: { severity: critical, job: valetgate, instance: a }
-            exp_annotations: { summary: "a does not answer scrapes." }
+            exp_annotations:
+              summary: "a does not answer scrapes."
+              runbook_url: docs/2-guides/runbook.md#a-gateway-is-down
 
   - name: every replica is gone
     interval: 1m
@@ -26,7 +28,9 @@ tests:
         eval_time: 8m
         exp_alerts:
           - exp_labels: { severity: critical, job: valetgate }
-            exp_annotations: { summary: "Prometheus knows of no gateway." }
+            exp_annotations:
+              summary: "Prometheus knows of no gateway."
+              runbook_url: docs/2-guides/runbook.md#a-gateway-is-down
 
   - name: a failover passes quietly, and an outage does not
     interval: 1m
@@ -39,13 +43,17 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: { severity: critical, instance: a }
-            exp_annotations: { summary: "The store cannot admit the requests of a." }
+            exp_annotations:
+              summary: "The store cannot admit the requests of a."
+              runbook_url: docs/2-guides/runbook.md#redis-is-down
       - { alertname: ValetgateDecidingLocally, eval_time: 2m, exp_alerts: [] }
       - alertname: ValetgateDecidingLocally
         eval_time: 5m
         exp_alerts:
           - exp_labels: { severity: warning }
-            exp_annotations: { summary: "Requests were decided without the store, so nonces and limits were per replica." }
+            exp_annotations:
+              summary: "Requests were decided without the store, so nonces and limits were per replica."
+              runbook_url: docs/2-guides/runbook.md#redis-is-down
 
   - name: one installation of two answers 503
     interval: 1m
@@ -60,7 +68,9 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: { severity: critical, namespace: a }
-            exp_annotations: { summary: "The gateway answers 10% of requests with 503." }
+            exp_annotations:
+              summary: "The gateway answers 10% of requests with 503."
+              runbook_url: docs/2-guides/runbook.md#the-gateway-is-overloaded
 
   - name: admission turns slow
     interval: 1m
@@ -74,7 +84,9 @@ tests:
         eval_time: 30m
         exp_alerts:
           - exp_labels: { severity: warning }
-            exp_annotations: { summary: "One request in a hundred waits more than 50 ms for the store." }
+            exp_annotations:
+              summary: "One request in a hundred waits more than 50 ms for the store."
+              runbook_url: docs/2-guides/runbook.md#redis-is-slow
 
   - name: a dead backend shows through a flood of refusals
     interval: 1m
@@ -92,13 +104,17 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: { severity: critical, route: a }
-            exp_annotations: { summary: "The backend of a fails to answer 50% of requests." }
+            exp_annotations:
+              summary: "The backend of a fails to answer 50% of requests."
+              runbook_url: docs/2-guides/runbook.md#the-backend-fails
       - { alertname: ValetgateUpstreamUnreachable, eval_time: 9m, exp_alerts: [] }
       - alertname: ValetgateUpstreamUnreachable
         eval_time: 15m
         exp_alerts:
           - exp_labels: { severity: warning, upstream: "a:80" }
-            exp_annotations: { summary: "Connections to a:80 keep failing." }
+            exp_annotations:
+              summary: "Connections to a:80 keep failing."
+              runbook_url: docs/2-guides/runbook.md#the-backend-fails
 
   - name: a wrong clock alerts, and neither strangers nor a quiet night do
     interval: 1m
@@ -115,7 +131,9 @@ tests:
         eval_time: 20m
         exp_alerts:
           - exp_labels: { severity: warning, namespace: a, problem: timestamp_refused }
-            exp_annotations: { summary: "40% of requests are refused with timestamp_refused." }
+            exp_annotations:
+              summary: "40% of requests are refused with timestamp_refused."
+              runbook_url: docs/2-guides/runbook.md#every-signature-fails
 
   - name: a consumer has outgrown its plan
     interval: 1m
@@ -130,7 +148,9 @@ tests:
         eval_time: 35m
         exp_alerts:
           - exp_labels: { severity: info, consumer: a }
-            exp_annotations: { summary: "Most requests of a meet its limits." }
+            exp_annotations:
+              summary: "Most requests of a meet its limits."
+              runbook_url: docs/2-guides/runbook.md#one-consumer-floods
 
   - name: a renewal fails and the certificate runs out
     interval: 1m
@@ -145,12 +165,16 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
-            exp_annotations: { summary: "a runs an old configuration, and would not start with the one on disk." }
+            exp_annotations:
+              summary: "a runs an old configuration, and would not start with the one on disk."
+              runbook_url: docs/2-guides/runbook.md#a-bad-reload
       - alertname: ValetgateCertificateExpiring
         eval_time: 15m
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
-            exp_annotations: { summary: "The certificate of a has less than a week left." }
+            exp_annotations:
+              summary: "The certificate of a has less than a week left."
+              runbook_url: docs/2-guides/runbook.md#the-certificate-is-about-to-expire
 
   - name: connections, log lines and webhooks are lost
     interval: 1m
@@ -165,19 +189,25 @@ tests:
         eval_time: 15m
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
-            exp_annotations: { summary: "a is at its limit of connections." }
+            exp_annotations:
+              summary: "a is at its limit of connections."
+              runbook_url: docs/2-guides/runbook.md#the-gateway-is-overloaded
       - { alertname: ValetgateLogLinesDropped, eval_time: 20m, exp_alerts: [] }
       - alertname: ValetgateLogLinesDropped
         eval_time: 12m
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
-            exp_annotations: { summary: "a has lost log lines." }
+            exp_annotations:
+              summary: "a has lost log lines."
+              runbook_url: docs/2-guides/runbook.md#log-lines-are-dropped
       - { alertname: ValetgateWebhooksAbandoned, eval_time: 9m, exp_alerts: [] }
       - alertname: ValetgateWebhooksAbandoned
         eval_time: 15m
         exp_alerts:
           - exp_labels: { severity: info }
-            exp_annotations: { summary: "A consumer was never told that tokens were revoked." }
+            exp_annotations:
+              summary: "A consumer was never told that tokens were revoked."
+              runbook_url: docs/2-guides/runbook.md#a-webhook-was-given-up
 
   - name: the usage history stays unsaved
     interval: 1m
@@ -189,7 +219,9 @@ tests:
         eval_time: 8m
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
-            exp_annotations: { summary: "a cannot save its usage history, and would lose it if it stopped." }
+            exp_annotations:
+              summary: "a cannot save its usage history, and would lose it if it stopped."
+              runbook_url: docs/2-guides/runbook.md#the-usage-history-is-not-saved
 
   - name: the store loses its records
     interval: 1m
@@ -201,4 +233,6 @@ tests:
         eval_time: 4m
         exp_alerts:
           - exp_labels: { severity: critical, namespace: a }
-            exp_annotations: { summary: "The store has no consumers, so every signed request is refused." }
+            exp_annotations:
+              summary: "The store has no consumers, so every signed request is refused."
+              runbook_url: docs/2-guides/runbook.md#redis-is-empty

@@ -9,7 +9,7 @@ import yaml
 from support.gateway import ROOT, run
 
 REFERENCE = (ROOT / "config/reference.yaml").read_text()
-MANUAL = (ROOT / "docs/configuration.md").read_text()
+MANUAL = (ROOT / "docs/3-reference/configuration.md").read_text()
 EXAMPLES = sorted((ROOT / "config").glob("*.yaml"))
 
 
@@ -54,7 +54,7 @@ def test_the_reference_example_shows_every_key():
 
 
 def test_the_manual_names_every_key():
-    quoted = " ".join(re.findall(r"`([^`\n]+)`", MANUAL + (ROOT / "docs/dance.md").read_text()))
+    quoted = " ".join(re.findall(r"`([^`\n]+)`", MANUAL + (ROOT / "docs/2-guides/issue-tokens.md").read_text()))
     assert known_keys() - set(re.findall(r"\w+", quoted)) == set()
 
 

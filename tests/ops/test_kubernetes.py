@@ -175,7 +175,7 @@ def test_the_pods_files_pass_check_and_serve_with_the_redis_of_the_manifest(base
         "encryption-key": secrets["VALETGATE_ENCRYPTION_KEY"],
         "redis-password": secrets["REDIS_PASSWORD"],
     }
-    assert set(re.findall(r"--from-literal=([\w-]+)=", (ROOT / "docs/deploy.md").read_text())) == set(secret)
+    assert set(re.findall(r"--from-literal=([\w-]+)=", (ROOT / "docs/2-guides/deploy.md").read_text())) == set(secret)
     volumes = {volume["name"]: volume for volume in pod["spec"]["volumes"]}
     mounts = {mount["mountPath"]: volumes[mount["name"]] for mount in container["volumeMounts"]}
     folder, file = container["env"][0]["value"].rsplit("/", 1)

@@ -80,7 +80,7 @@ def test_the_manual_names_every_field(site):
     gateway = site.gateway()
     gateway.call(token="token"), gateway.call(secret="wrong")
     fields = {field for line in gateway.access_log(2) for field in line}
-    assert fields <= set(re.findall(r"`(\w+)`", (ROOT / "docs/monitor.md").read_text()))
+    assert fields <= set(re.findall(r"`(\w+)`", (ROOT / "docs/3-reference/logs.md").read_text()))
 
 
 def test_a_client_that_leaves_is_logged_as_499(site):

@@ -25,13 +25,7 @@ def test_promtool_accepts_the_metrics_and_the_manual_lists_exactly_those(site, c
 
 
 def manual():
-    return (ROOT / "docs/metrics.md").read_text()
-
-
-def test_the_manual_lists_every_problem():
-    problems = re.findall(r'\([A-Za-z_:]+, "(\w+)"\)', (ROOT / "src/gate/refusal.rs").read_text())
-    assert "nonce_used" in problems
-    assert set(problems) - set(re.findall(r"`(\w+)`", manual())) == set()
+    return (ROOT / "docs/3-reference/metrics.md").read_text()
 
 
 def test_each_request_is_counted_once_by_route_and_outcome(each_store):

@@ -71,7 +71,13 @@ def test_promtool_passes_the_alerts_and_each_has_a_test_and_a_remedy():
     tool("promtool", "test", "rules", cases)
     tests = [test for case in yaml.safe_load(cases.read_text())["tests"] for test in case["alert_rule_test"]]
     assert {test["alertname"] for test in tests if test["exp_alerts"]} == set(RULES)
-    assert set(re.findall(r"^\| `(Valetgate\w+)`", (ROOT / "docs/monitor.md").read_text(), re.MULTILINE)) == set(RULES)
+
+    links = re.findall(
+        r"^\| \[`(Valetgate\w+)`\]\((.*?)\)", (ROOT / "docs/2-guides/monitor.md").read_text(), re.MULTILINE
+    )
+    rules = yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"]
+    runbook_urls = {rule["alert"]: rule["annotations"]["runbook_url"] for rule in rules}
+    assert runbook_urls == {alert: f"docs/2-guides/{link}" for alert, link in links}
 
 
 def test_every_query_of_the_dashboard_returns_data(prometheus):

@@ -10,7 +10,7 @@ from support.gateway import ROOT
 from support.processes import free_port, wait_for
 from support.site import CONSUMER, TOKEN
 
-ACL = re.search(r"^ACL SETUSER .*$", (ROOT / "docs/deploy.md").read_text(), re.MULTILINE)[0]
+ACL = re.search(r"^ACL SETUSER .*$", (ROOT / "docs/2-guides/redis.md").read_text(), re.MULTILINE)[0]
 PASSWORD = "p@ss/word:1"
 
 

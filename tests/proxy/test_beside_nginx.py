@@ -128,7 +128,7 @@ def test_the_manual_lists_each_known_difference(site):
             return None, None
         return reply.status, (reply.fields, arrival(backend, port, request))
 
-    manual = (ROOT / "docs/backends.md").read_text()
+    manual = (ROOT / "docs/3-reference/forwarding.md").read_text()
     backend = site.add_raw_backend(closes=True)
     nginx, gateway = proxies(site, backend)
     for words, request, backend.reply, through_nginx, through_gateway in DIFFERENCES:

@@ -135,7 +135,7 @@ fn rights(probed: Result<()>) -> Finding {
             Finding::failure(SUBJECT, format_args!("{error}; the gateway needs a primary that has memory to spare"))
         }
         Err(error) => {
-            Finding::failure(SUBJECT, format_args!("{error}; docs/deploy.md lists the rights that the user needs"))
+            Finding::failure(SUBJECT, format_args!("{error}; docs/2-guides/redis.md lists the rights that the user needs"))
         }
     }
 }
