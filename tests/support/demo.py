@@ -8,6 +8,8 @@ from support.processes import Process, wait_for
 
 
 class Demo(Process):
+    timeout = 20
+
     def __init__(self, folder):
         # The space is a test of the quoting in the printed commands.
         self.temporary = folder / "temporary files"
@@ -21,7 +23,7 @@ class Demo(Process):
             return "Press Ctrl-C" in self.stdout
 
         super().start()
-        wait_for(has_greeted, "the demo to start")
+        wait_for(has_greeted, "the demo to start", timeout=self.timeout)
         self.url = re.search(r"running at (http://[^,]+)", self.stdout)[1]
         *self.commands, self.application_url = re.findall(r"^\d\. .*\n\n(.*)", self.stdout, re.MULTILINE)
         self.facts = dict(re.findall(r"^  (\w+(?: \w+)?)  +(.*)", self.stdout, re.MULTILINE))

@@ -12,7 +12,7 @@ from wsgiref.simple_server import WSGIRequestHandler, make_server
 from support.processes import Process, free_port, wait_for
 
 
-def _system_command(name):
+def system_command(name):
     return shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin"]))
 
 
@@ -22,7 +22,7 @@ def nginx_command(folder, port, http):
     (config := folder / f"nginx-{port}.conf").write_text(f"""
         daemon off; master_process off; pid nginx-{port}.pid; events {{}}
         http {{ access_log off; {temp_paths} {http} }}""")
-    return [_system_command("nginx"), "-e", "stderr", "-p", folder, "-c", config]
+    return [system_command("nginx"), "-e", "stderr", "-p", folder, "-c", config]
 
 
 class Server(Process):
@@ -118,7 +118,7 @@ class ApachePhp(Server):
                 SetHandler php
             </Files>
             """)
-        super().__init__("apache", [_system_command("apache2"), "-X", "-d", folder, "-f", config], folder)
+        super().__init__("apache", [system_command("apache2"), "-X", "-d", folder, "-f", config], folder)
 
     def kill(self):
         super().kill()
