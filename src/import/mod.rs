@@ -4,6 +4,7 @@
 //! few bytes per record stay in memory in between. Many new tokens for the embedded store get a reading of their own.
 
 mod charset;
+mod check;
 mod columns;
 mod csv;
 mod folder;
@@ -12,6 +13,7 @@ mod input;
 mod inputs;
 mod json;
 mod provider;
+mod prune;
 mod report;
 mod row;
 mod seen;
@@ -20,6 +22,7 @@ mod state_values;
 mod stray_files;
 mod table;
 mod unknown_columns;
+mod write;
 
 #[cfg(test)]
 mod tests;

@@ -9,6 +9,8 @@ mod draft;
 pub mod encoding;
 mod header;
 mod key;
+mod locate;
+mod malformed;
 mod method;
 mod mistakes;
 pub mod multipart;
@@ -20,15 +22,18 @@ mod rsa;
 mod rsa_private;
 pub mod scope;
 pub mod signer;
+mod timestamp;
 mod verify;
 
 #[cfg(test)]
 mod tests;
 
 pub use self::rsa::RsaKey;
-pub use credentials::{Credentials, Malformed, ParameterSources, Repeat};
+pub use credentials::Credentials;
 pub use header::is_oauth_header;
 pub use key::{Key, SharedKey};
+pub use locate::{ParameterSources, Repeat};
+pub use malformed::Malformed;
 pub use method::{Family, SignatureMethod};
 pub use origin::Origin;
 pub use params::{Source, without_credentials};

@@ -1,135 +1,48 @@
-//! The way of one request: check its head, route it, have the gate decide, forward it, and reply.
+//! The way of one request: route it, have the gate decide, and forward it.
 
-use std::{convert::Infallible, future::ready, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::Either;
-use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
-use hyper::{body::Incoming, upgrade::OnUpgrade};
+use http::{Response, StatusCode, header};
 
 use super::{
-    connection::Unparsed,
-    forward_auth::{self, Asked},
+    forward_auth,
     response::ResponseWriter,
-    response_body::{Content, ResponseBody},
+    response_body::Content,
     session::Session,
     snapshot::{RouteLabel, Snapshot},
     tracker::RequestTracker,
+    tunnel,
 };
 use crate::{
     config::{EndpointPath, Route},
     dance::{self, Dance},
-    gate::{Decision, Denial, InFlightSlot, Pass, Refusal, Request, Routed},
-    message::{BodyError, RawHead, RequestBody, Target},
+    gate::{Decision, Denial, Pass, Refusal, Request, Routed},
+    message::BodyError,
     portal,
-    proxy::{self, Backend, Download, Forwarding, UrlRewriter},
+    proxy::{self, Backend, Forwarding, UrlRewriter},
 };
 
 /// A body up to this size is read if it comes with an NTLM or Negotiate login that the backend has not asked for. Only
 /// then can [`Forwarding`] tell whether it is safe to keep the connection open for the login's next request.
 const MAX_FIRST_LEG_BYTES: usize = 8 << 10;
 
-/// hyper calls this for each request.
-///
-/// It is no `async fn`, because the future is copied and there is one for each connection. To keep the future small,
-/// the head is checked beforehand, and what is large is boxed.
-pub(super) fn handle(
-    session: &Arc<Session>,
-    request: http::Request<Incoming>,
-    raw_head: RawHead,
-) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> + use<> {
-    let session = Arc::clone(session);
-    let snapshot = session.worker().shared.snapshot.load_full();
-    let (mut head, body) = request.into_parts();
-    let mut writer = ResponseWriter::new(&head);
-    let uploads = &session.connection.activity.uploads;
-    let mut body = RequestBody::new(body, head.version, snapshot.config.limits.body_timeout, uploads);
-
-    let mut restored = Ok(());
-    if let Some(ingress) = session.ingress {
-        match forward_auth::read(ingress, &session, &snapshot.config, &mut head, &mut body) {
-            Ok(Asked::About) => {}
-            Ok(Asked::ToRepeat(refusal)) => {
-                return Either::Left(ready(Ok(repeat(*refusal, &session, &snapshot, &head))));
-            }
-            Err(refusal) => restored = Err(refusal),
-        }
-    }
-
-    let mut tracker = Box::new(RequestTracker::begin(&session, &snapshot, &head));
-    let checked = restored.and_then(|()| Request::new(head, body, session.connection.peer, &snapshot.config));
-    let mut checked = checked.map(Box::new).map_err(Box::new);
-    if let Ok(request) = &mut checked {
-        request.raw_head = raw_head;
-    }
-
-    Either::Right(async move {
-        let answered = match checked {
-            Ok(ref mut request) => {
-                let mut exchange = Exchange {
-                    session: &session,
-                    snapshot: &snapshot,
-                    request,
-                    tracker: &mut tracker,
-                    writer: &mut writer,
-                };
-                exchange.answer().await
-            }
-            // Where such a request ends is in doubt too, so nothing after it is read.
-            Err(refusal) => Err(Refused { refusal: *refusal, left_body_unread: true }),
-        };
-        Ok(match answered {
-            Ok(response) => writer.send(response, tracker),
-            Err(Refused { refusal, left_body_unread }) => writer.refuse(&refusal, left_body_unread, tracker),
-        })
-    })
-}
-
-/// Gives nginx a refusal that it has sent back.
-fn repeat(
-    refusal: Response<Bytes>,
-    session: &Arc<Session>,
-    snapshot: &Arc<Snapshot>,
-    head: &Parts,
-) -> Response<ResponseBody> {
-    let mut tracker = Box::new(RequestTracker::begin(session, snapshot, head));
-    tracker.is_repeat = true;
-    refusal.map(|body| ResponseBody::new(Content::Whole(body), tracker, head.version))
-}
-
-/// Logs and counts a request that never got as far as [`handle`].
-pub(super) fn note_unparsed(session: &Arc<Session>, Unparsed { head: raw_head, error }: &Unparsed) {
-    let mut words = raw_head.request_line();
-    let method = words.next().and_then(|word| Method::from_bytes(word).ok());
-    let target = words.next().unwrap_or_default();
-
-    let (mut head, ()) = http::Request::new(()).into_parts();
-    head.method = method.unwrap_or_else(|| Method::from_bytes(b"-").expect("a hyphen is a token"));
-    // What is no path may be a part of a body, and is not logged.
-    head.extensions.insert(Target::from_request_line(if target.starts_with(b"/") { target } else { b"" }));
-
-    let refusal = if error.is_parse_too_large() { Refusal::HeadTooLarge } else { Refusal::Unparsable };
-    let mut tracker = RequestTracker::begin(session, &session.worker().shared.snapshot.load_full(), &head);
-    tracker.refused(&refusal);
-    tracker.responding(refusal.status());
-}
-
-struct Exchange<'a> {
-    session: &'a Arc<Session>,
-    snapshot: &'a Snapshot,
-    request: &'a mut Request,
+pub(super) struct Exchange<'a> {
+    pub session: &'a Arc<Session>,
+    pub snapshot: &'a Snapshot,
+    pub request: &'a mut Request,
     /// Is told what each step has learned, for the metrics and the access log.
-    tracker: &'a mut RequestTracker,
-    writer: &'a mut ResponseWriter,
+    pub tracker: &'a mut RequestTracker,
+    pub writer: &'a mut ResponseWriter,
 }
 
-struct Refused {
-    refusal: Refusal,
-    left_body_unread: bool,
+pub(super) struct Refused {
+    pub refusal: Refusal,
+    pub left_body_unread: bool,
 }
 
 impl<'a> Exchange<'a> {
-    async fn answer(&mut self) -> Result<Response<Content>, Refused> {
+    pub async fn answer(&mut self) -> Result<Response<Content>, Refused> {
         self.tracker.head_checked(self.request);
         let answered = match self.dance_endpoint().await {
             // The dance is OAuth's way of issuing tokens. It is boxed, since its future is far larger than an API request's.
@@ -262,7 +175,7 @@ impl<'a> Exchange<'a> {
 
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let upgrade = upgrade.ok_or_else(|| proxy::Failure::Unreachable("it switched protocols unasked".into()))?;
-            return Ok(open_tunnel(Arc::clone(self.session), self.tracker.slot.take(), upgrade, response));
+            return Ok(tunnel::open(Arc::clone(self.session), self.tracker.slot.take(), upgrade, response));
         }
         let public = proxy::public_origin(config, routed.route, pass, &self.request.client);
         UrlRewriter { config, route: routed.route, request: self.request, public }.rewrite(response.headers_mut());
@@ -336,26 +249,4 @@ impl<'a> Exchange<'a> {
             }
         }
     }
-}
-
-/// Accepts a WebSocket handshake, and copies bytes both ways from then on.
-fn open_tunnel(
-    session: Arc<Session>,
-    slot: Option<Box<InFlightSlot>>,
-    upgrade: OnUpgrade,
-    mut response: Response<Download>,
-) -> Response<Content> {
-    response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
-    response.headers_mut().insert(header::UPGRADE, HeaderValue::from_static("websocket"));
-    response.map(|backend| {
-        // For as long as the tunnel is open, it counts as a request in flight.
-        session.connection.activity.set_framed();
-        session.connection.activity.begin_request();
-        tokio::spawn(async move {
-            let _ = backend.tunnel(upgrade).await;
-            drop(slot);
-            session.connection.activity.end_request();
-        });
-        Content::Whole(Bytes::new())
-    })
 }

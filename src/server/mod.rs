@@ -17,11 +17,13 @@ mod request_id;
 mod response;
 mod response_body;
 mod response_headers;
+mod service;
 mod session;
 mod shared;
 mod snapshot;
 mod store_watch;
 mod tracker;
+mod tunnel;
 mod worker;
 
 use std::{

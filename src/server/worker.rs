@@ -10,7 +10,7 @@ use tokio::{
 
 use super::{
     connection::{self, Connection, ConnectionTable, Protocols, Stream},
-    exchange,
+    service,
     session::{ConnectionSlot, Session, WorkerState},
     shared::Shared,
 };
@@ -82,7 +82,7 @@ async fn run(worker: Arc<WorkerState>, connections: Arc<ConnectionTable>, shed: 
     }
 }
 
-/// Passes each of the connection's requests to [`exchange::handle`].
+/// Passes each of the connection's requests to [`service::handle`].
 async fn serve_connection(accepted: Accepted, connections: Arc<ConnectionTable>) -> io::Result<()> {
     let Accepted { socket, listener, slot } = accepted;
     let mut stream = Stream::new(socket, &listener.address)?;
@@ -97,9 +97,9 @@ async fn serve_connection(accepted: Accepted, connections: Arc<ConnectionTable>)
     }
 
     let session = Session::new(connection, listener.forward_auth, slot);
-    let handle = |request, raw_head| exchange::handle(&session, request, raw_head);
+    let handle = |request, raw_head| service::handle(&session, request, raw_head);
     if let Some(unparsed) = connection::serve(stream, protocols, &session.connection.activity, handle).await? {
-        exchange::note_unparsed(&session, &unparsed);
+        service::note_unparsed(&session, &unparsed);
     }
     Ok(())
 }

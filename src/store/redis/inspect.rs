@@ -134,9 +134,10 @@ fn rights(probed: Result<()>) -> Finding {
         Err(error) if error.is_outage() => {
             Finding::failure(SUBJECT, format_args!("{error}; the gateway needs a primary that has memory to spare"))
         }
-        Err(error) => {
-            Finding::failure(SUBJECT, format_args!("{error}; docs/2-guides/redis.md lists the rights that the user needs"))
-        }
+        Err(error) => Finding::failure(
+            SUBJECT,
+            format_args!("{error}; docs/2-guides/redis.md lists the rights that the user needs"),
+        ),
     }
 }
 
