@@ -10,6 +10,7 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: api
                 use_remote_address: true  # Envoy then writes X-Forwarded-For and X-Forwarded-Proto itself
+                upgrade_configs: [{ upgrade_type: websocket }]
                 route_config:
                   virtual_hosts:
                     - name: api
@@ -29,7 +30,8 @@ static_resources:
                           function envoy_on_request(request)
                             local headers = request:headers()
                             local is_form = (headers:get("content-type") or ""):lower():find("^application/x%-www%-form")
-                            if is_form and (headers:get(":method") == "GET" or headers:get("content-length") == "0") then
+                            local may_be_empty = headers:get(":method") == "GET" or headers:get("content-length") == "0"
+                            if is_form and may_be_empty and not request:body() then
                               headers:remove("content-type")
                             end
                           end

@@ -19,7 +19,7 @@ http:
     api-without-form:
       rule: >-
         HeaderRegexp(`Content-Type`, `(?i)^application/x-www-form-urlencoded`)
-        && (Method(`GET`) || Header(`Content-Length`, `0`))
+        && (Method(`GET`) && !HeaderRegexp(`Content-Length`, `.`) || Header(`Content-Length`, `0`))
       priority: 3
       middlewares: [no-content-type, valetgate-headers, valetgate]
       service: api
@@ -42,6 +42,7 @@ http:
       headers:
         customRequestHeaders:
           X-Original-URL: ""  # some backends would take this for the path, in place of the one that was checked
+          X-Request-Id: ""    # the gateway would believe the client's
     no-content-type:
       headers:
         customRequestHeaders:

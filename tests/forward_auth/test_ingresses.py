@@ -1,10 +1,15 @@
 """The shipped configurations, under the real nginx, Caddy, Traefik and Envoy."""
 
+import threading
+
 import pytest
+from websockets.exceptions import InvalidStatus
+from websockets.sync.client import connect as open_websocket
+from websockets.sync.server import serve as serve_websockets
 
 from support.client import FORM, Request
-from support.ingresses import FILES, Ingress
-from support.processes import wait_for
+from support.ingresses import FILES, TRAEFIK, Ingress
+from support.processes import free_port, wait_for
 
 JSON = {"Content-Type": "application/json"}
 SENDS_BODIES = ("traefik", "envoy")
@@ -14,9 +19,12 @@ UNSEEN = "415 body_rejected"
 
 @pytest.fixture(params=FILES)
 def start(request, site, deciding):
-    def start(**config):
+    if request.param == "traefik" and not TRAEFIK.exists():
+        pytest.skip("tests/run needs micromamba to install Traefik")
+
+    def start(backend_port=site.backend.port, **config):
         gateway = deciding(request.param, **config)
-        ingress = site.start(Ingress(site.folder, request.param, gateway.port, site.backend.port))
+        ingress = site.start(Ingress(site.folder, request.param, gateway.port, backend_port))
         site.backend.requests.clear()
         return ingress, gateway
 
@@ -135,8 +143,12 @@ def test_parameters_cannot_be_added_in_a_form_that_the_gateway_does_not_see(star
         ]:
             signed = ingress.sign(method).headers | {"Content-Type": FORM, "X-Envoy-Auth-Partial-Body": "false"}
             ingress.send(Request(method, "/", signed | framing, body))
-    assert not [received for received in site.backend.requests if received.headers["Content-Type"]]
-    assert all(received.method == "GET" for received in site.backend.requests)
+    # Traefik cannot tell a chunked GET from one without a body. It goes on as any body without a type does.
+    expected = [("GET", None, "chunked")] if ingress.kind == "traefik" else []
+    arrived = [
+        (got.method, got.headers["Content-Type"], got.headers["Transfer-Encoding"]) for got in site.backend.requests
+    ]
+    assert arrived == expected
 
 
 def test_a_forms_type_on_a_request_without_a_body_is_no_obstacle(start):
@@ -152,6 +164,39 @@ def test_a_body_that_is_not_signed_goes_through_at_any_size(start, site):
         signed = ingress.sign("PUT").headers | {"Content-Type": "image/png"}
         assert ingress.send(Request("PUT", "/", signed, b"x" * size)).verdict == "200"
         assert len(site.backend.last.body) == size
+
+
+def test_a_client_cannot_choose_its_request_id(start, site):
+    ingress, gateway = start()
+    assert ingress.call(target="/chosen", headers={"X-Request-Id": "chosen"}).status == 200
+    [line] = wait_for(lambda: [line for line in gateway.access_log() if line["path"] == "/chosen"], "the log")
+    assert line["request_id"] == site.backend.last.headers["X-Request-Id"] != "chosen"
+
+
+def test_a_signed_websocket_is_tunnelled_with_its_identity(start):
+    def answer_health(connection, request):
+        return connection.respond(200, "") if request.path == "/health" else None
+
+    def greet(socket):
+        socket.send(f"{socket.request.headers['X-User-Id']}: {socket.recv()}")
+
+    with serve_websockets(greet, "127.0.0.1", port := free_port(), process_request=answer_health) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        ingress, _ = start(backend_port=port)
+        url = f"ws://127.0.0.1:{ingress.port}/chat"
+        with open_websocket(url, additional_headers=ingress.sign("GET", "/chat", token="token").headers) as socket:
+            socket.send("hello")
+            assert socket.recv(30) == "alice: hello"
+        with pytest.raises(InvalidStatus, match="401"), open_websocket(url):
+            pass
+
+
+@pytest.mark.parametrize("start", ["nginx", "caddy", "envoy"], indirect=True)
+def test_a_gateway_that_hangs_is_not_waited_for(start, site):
+    ingress, gateway = start()
+    with gateway.frozen():
+        assert ingress.call().status == {"caddy": 504}.get(ingress.kind, 503)
+    assert not site.backend.requests
 
 
 def test_without_its_store_or_its_gateway_nothing_gets_through(start, redis_site):
