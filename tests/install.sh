@@ -47,3 +47,10 @@ install_node_tools() {
     fi
   done
 }
+
+# Debian has no Traefik. On a machine without micromamba, the tests of its configuration are skipped, and say so.
+install_traefik() {
+  if [[ ! -x target/conda/bin/traefik ]] && command -v micromamba >/dev/null; then
+    micromamba create --quiet --yes --prefix "$PWD/target/conda" --channel conda-forge traefik=3.7
+  fi
+}

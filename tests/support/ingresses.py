@@ -13,6 +13,7 @@ from support.web_servers import Server, nginx_command
 SHIPPED = ROOT / "deploy/forward-auth"
 FILES = {"nginx": "nginx.conf", "caddy": "Caddyfile", "traefik": "traefik.yaml", "envoy": "envoy.yaml"}
 VENV = Path(sys.executable).parent
+TRAEFIK = ROOT / "target/conda/bin/traefik"
 
 
 class Ingress(Server):
@@ -26,14 +27,14 @@ class Ingress(Server):
 
         if kind == "nginx":
             text = text.replace(f"listen {self.port}", f"listen 127.0.0.1:{self.port}")
-            command = nginx_command(folder, self.port, f"client_max_body_size 0; include {file};")
+            command = nginx_command(folder, self.port, f"include {file};")
         elif kind == "caddy":
             text = "{\n\tadmin off\n\tdefault_bind 127.0.0.1\n}\n" + text
             command = ["caddy", "run", "--adapter", "caddyfile", "--config", file]
         elif kind == "traefik":
             quiet = ["--global.checknewversion=false", "--global.sendanonymoususage=false"]
             listen = f"--entrypoints.web.address=127.0.0.1:{self.port}"
-            command = [VENV / "traefik", *quiet, listen, f"--providers.file.filename={file}"]
+            command = [TRAEFIK, *quiet, listen, f"--providers.file.filename={file}"]
         else:
             text = text.replace("0.0.0.0", "127.0.0.1")
             [envoy] = VENV.parent.glob("lib/*/site-packages/envoy/_bin/envoy")
