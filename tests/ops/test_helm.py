@@ -14,18 +14,21 @@ from support.manifests import CHART, build, render, validate
 from support.site import CONSUMER
 from support.tools import tool
 
-LEAST = {"upstream": "http://api:3000", "publicUrl": "https://api.example.com"}
+IMAGE = {"image": {"repository": "valetgate"}}
+LEAST = IMAGE | {"upstream": "http://api:3000", "publicUrl": "https://api.example.com"}
+BACKEND = {"matchLabels": {"app.kubernetes.io/name": "api"}, "port": 3000}
+EDGE = {"ingressNamespaceLabels": {"kubernetes.io/metadata.name": "edge"}, "ingressPodLabels": {"app": "envoy"}}
 # What the Kustomize folders have as placeholders.
 AS_KUSTOMIZE = LEAST | {
     "trustedProxies": ["10.0.0.0/8", "fd00::/8"],
     "existingSecret": "valetgate",
-    "networkPolicy": {"enabled": True, "backend": {"matchLabels": {"app.kubernetes.io/name": "api"}}},
+    "networkPolicy": {"enabled": True, "backend": BACKEND},
     "monitoring": {"operator": True, "dashboard": False},
 }
-ASKED = {"forwardAuth": "envoy", "trustedProxies": ["10.0.0.0/8"]}
+ASKED = IMAGE | {"forwardAuth": "envoy", "trustedProxies": ["10.0.0.0/8"]}
 CASES = {
     "least": LEAST,
-    "forward-auth": ASKED | {"networkPolicy": AS_KUSTOMIZE["networkPolicy"]},
+    "forward-auth": ASKED | {"networkPolicy": {"enabled": True, "backend": BACKEND | EDGE}},
     "both": LEAST | ASKED | {"httpRoute": {"parentRefs": [{"name": "public", "namespace": "edge"}]}},
     "own-redis": LEAST | {"redis": {"bundled": False, "url": "rediss://cache:6380"}, "existingSecret": "mine"},
     "sentinel": LEAST
@@ -107,11 +110,15 @@ def test_values_reach_the_configuration_as_they_were_given():
 @pytest.mark.parametrize(
     ("values", "error"),
     [
-        ({}, "upstream is required"),
-        ({"upstream": "http://api"}, "publicUrl is required"),
+        (IMAGE, "upstream is required"),
+        (IMAGE | {"upstream": "http://api"}, "publicUrl is required"),
         (LEAST | {"upstream": "api:3000"}, "upstream"),
         (LEAST | {"publicURL": "https://api.example.com"}, "publicURL"),
-        ({"forwardAuth": "nginx"}, "needs trustedProxies"),
+        (LEAST | {"image": {}}, "image.repository is required"),
+        (IMAGE | {"forwardAuth": "nginx"}, "needs trustedProxies"),
+        (ASKED | {"config": {"dance": {"login_url": "https://example.com/"}}}, "config.dance needs an upstream"),
+        (LEAST | {"networkPolicy": {"backend": {"matchLabels": {"app": "api"}}}}, "backend.port is required"),
+        (ASKED | {"networkPolicy": {"backend": BACKEND}}, "ingressNamespaceLabels is required"),
         (ASKED | {"ingress": {"enabled": True}}, "needs an upstream"),
         (LEAST | {"redis": {"bundled": False}}, "give redis.url"),
         (LEAST | {"redis": {"url": "redis://cache"}}, "redis.bundled=false"),
@@ -120,6 +127,15 @@ def test_values_reach_the_configuration_as_they_were_given():
 def test_a_mistake_in_the_values_is_named(values, error):
     with pytest.raises(helm_python.HelmError, match=error):
         render(values)
+
+
+def test_under_forward_auth_the_backend_admits_the_ingress_and_no_other_client():
+    [rule] = render(CASES["forward-auth"])["NetworkPolicy", "valetgate-backend"]["spec"]["ingress"]
+    [_gateway, ingress] = rule["from"]
+    assert ingress == {
+        "namespaceSelector": {"matchLabels": EDGE["ingressNamespaceLabels"]},
+        "podSelector": {"matchLabels": EDGE["ingressPodLabels"]},
+    }
 
 
 def comparable(resource):

@@ -1,6 +1,7 @@
 # The backend, such as http://api:3000. It may be left out under forwardAuth, or where config.routes names the backends.
 upstream: ""
 # The URL that clients call and sign, such as https://api.example.com. It gives the HTTPRoute and the Ingress their host.
+# Under forwardAuth it may be left out, unless TLS ends in front of the ingress.
 publicUrl: ""
 # The networks whose X-Forwarded-* headers are believed. Turn networkPolicy on with it, or any pod there can forge them.
 trustedProxies: []
@@ -10,7 +11,7 @@ forwardAuth: ""
 config: {}
 
 image:
-  repository: valetgate
+  repository: ""  # required, since no image is published
   tag: ""  # the chart's appVersion
   pullSecrets: []
 
@@ -47,7 +48,11 @@ networkPolicy:
   # Admits only the gateway to the pods with these labels.
   backend:
     matchLabels: {}
-    port: 3000
+    # The port of those pods, which may not be their Service's. It is required with matchLabels.
+    port: 0
+    # Under forwardAuth the ingress forwards, so it is admitted too: the labels of its namespace, and of its pods.
+    ingressNamespaceLabels: {}
+    ingressPodLabels: {}
 
 monitoring:
   # A ServiceMonitor and a PrometheusRule. With auto, they are made where the cluster has the Prometheus Operator.

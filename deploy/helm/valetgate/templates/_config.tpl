@@ -16,6 +16,8 @@
   {{- $listen = list (dict "address" "[::]:9091" "forward_auth" $values.forwardAuth) -}}
   {{- if include "valetgate.forwards" . -}}
     {{- $listen = prepend $listen "[::]:8080" -}}
+  {{- else if hasKey $values.config "dance" -}}
+    {{- fail "config.dance needs an upstream under forwardAuth too: the token endpoints are on the port that forwards" -}}
   {{- end -}}
 {{- end -}}
 

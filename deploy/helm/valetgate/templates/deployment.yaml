@@ -55,7 +55,8 @@ spec:
               {{- include "valetgate.selector" . | nindent 14 }}
       containers:
         - name: valetgate
-          image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+          {{- $repository := required "image.repository is required: no image is published, so push your own" .Values.image.repository }}
+          image: {{ printf "%s:%s" $repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
           args: [serve]
           env:
             - name: VALETGATE_CONFIG  # also for commands under `kubectl exec`

@@ -25,7 +25,14 @@ spec:
       ports:
         - port: 9090
 {{- end }}
-{{- with .Values.networkPolicy.backend.matchLabels }}
+{{- $backend := .Values.networkPolicy.backend }}
+{{- with $backend.matchLabels }}
+{{- if not $backend.port }}
+  {{- fail "networkPolicy.backend.port is required: the port of the backend's pods" }}
+{{- end }}
+{{- if and $.Values.forwardAuth (not $backend.ingressNamespaceLabels) }}
+  {{- fail "networkPolicy.backend.ingressNamespaceLabels is required under forwardAuth, where the ingress calls the backend" }}
+{{- end }}
 ---
 # The backend believes the identity headers, so only whoever sets them may reach it.
 apiVersion: networking.k8s.io/v1
@@ -43,9 +50,10 @@ spec:
               {{- include "valetgate.selector" $ | nindent 14 }}
         {{- if $.Values.forwardAuth }}
         - namespaceSelector:
-            matchLabels:
-              valetgate/client: "true"
+            matchLabels: {{ toJson $backend.ingressNamespaceLabels }}
+          podSelector:
+            matchLabels: {{ toJson $backend.ingressPodLabels }}
         {{- end }}
       ports:
-        - port: {{ $.Values.networkPolicy.backend.port }}
+        - port: {{ $backend.port }}
 {{- end }}
