@@ -112,11 +112,12 @@ impl Route {
         let methods = some("methods").iter().filter_map(|node| node.read(method)).collect();
         let scopes = section.list("scopes", scope::parse);
         let scope_parameter = section.read("scope_parameter", values::non_empty);
-        let require_body_hash = section.read("body_hash", values::choice(&[("required", true), ("optional", false)]));
-        let buffer_body = section.flag("buffer_body");
+        let body_hashes = &[("required", true), ("optional", false)];
+        let require_body_hash = section.read("body_hash", values::choice(body_hashes)).unwrap_or(false);
+        let buffer_body = section.flag("buffer_body").unwrap_or(false);
         let preserve_host = section.flag("preserve_host").unwrap_or(false);
         let forward_credentials = section.flag("forward_credentials");
-        let cors_preflight = section.flag("cors_preflight");
+        let cors_preflight = section.flag("cors_preflight").unwrap_or(false);
         let exact = section.flag("exact").unwrap_or(false);
         let literal_user = section.flag("literal_user").unwrap_or(false);
         let restore_prefix = section.flag("restore_prefix").unwrap_or(false);
@@ -124,8 +125,10 @@ impl Route {
         let response_headers = HeaderRules::for_responses(&section);
         let signing = section.get("sign").and_then(|node| Signing::read(node, upstream.as_ref()));
         let sets_authorization = request_headers.set.iter().any(|set| set.name == header::AUTHORIZATION);
-        if section.get("sign").is_some() && (forward_credentials == Some(true) || sets_authorization) {
-            section.get("sign")?.reject("this writes the credentials, so they can be neither forwarded nor set");
+        if let Some(node) = section.get("sign")
+            && (forward_credentials == Some(true) || sets_authorization)
+        {
+            node.reject("this writes the credentials, so they can be neither forwarded nor set");
         }
 
         // A bad path ends the reading only here, so that the problems of the keys above are reported too.
@@ -145,16 +148,16 @@ impl Route {
             auth,
             scopes,
             scope_parameter,
-            require_body_hash: require_body_hash.unwrap_or(false),
+            require_body_hash,
             enforce,
             cost,
             per_address,
             strip_segments: section.read("strip_prefix", |text| strip_segments(text, &path)).unwrap_or(0),
-            buffer_body: buffer_body.unwrap_or(false),
+            buffer_body,
             preserve_host,
             // In shadow mode (`enforce: false`), the backend may still check signatures itself.
             forward_credentials: forward_credentials.unwrap_or(!enforce && signing.is_none()),
-            cors_preflight: cors_preflight.unwrap_or(false),
+            cors_preflight,
             literal_user,
             restore_prefix,
             signing,
@@ -171,6 +174,10 @@ impl Route {
         self.enforce && self.auth != Auth::None
     }
 
+    pub fn takes_host(&self, host: &str) -> bool {
+        self.hosts.is_empty() || self.hosts.iter().any(|listed| host_matches(listed, host))
+    }
+
     /// Whether this route takes every request that `other` would.
     pub(super) fn covers(&self, other: &Self) -> bool {
         /// An empty list stands for every value.
@@ -181,16 +188,19 @@ impl Route {
             !theirs.is_empty() && theirs.iter().all(|value| ours.iter().any(|own| takes(own, value)))
         }
 
-        let takes_host = |own: &String, host: &String| match own.strip_prefix('*') {
-            Some(suffix) => host.ends_with(suffix),
-            None => own == host,
-        };
         let takes_method =
             |own: &Method, method: &Method| own == method || (own == Method::GET && method == Method::HEAD);
 
         self.path.covers(&other.path)
-            && all_among(&self.hosts, &other.hosts, takes_host)
+            && all_among(&self.hosts, &other.hosts, |own, host| host_matches(own, host))
             && all_among(&self.methods, &other.methods, takes_method)
+    }
+}
+
+fn host_matches(listed: &str, host: &str) -> bool {
+    match listed.strip_prefix('*') {
+        Some(suffix) => host.ends_with(suffix),
+        None => listed == host,
     }
 }
 

@@ -58,16 +58,19 @@ fn callable_path(route: &Route, origin: &Origin, application: &Consumer, token: 
     let user = token.and_then(|token| token.user.as_deref());
     let is_callable = (route.auth == Auth::Consumer || route.auth == Auth::User && user.is_some())
         && (route.methods.is_empty() || route.methods.contains(&Method::GET))
-        && (route.hosts.is_empty() || route.hosts.contains(&origin.host))
+        && route.takes_host(&origin.host)
         && route.scope_parameter.is_none()
         && route.scopes.iter().all(|scope| held.contains(scope));
+    if !is_callable {
+        return None;
+    }
 
     let segment = |segment: &Segment| match segment {
         Segment::Literal { encoded, .. } => Some(encoded.clone()),
         Segment::User => user.map(encode),
         Segment::Any => None,
     };
-    let segments = route.path.segments().iter().map(segment).collect::<Option<Vec<_>>>().filter(|_| is_callable)?;
+    let segments = route.path.segments().iter().map(segment).collect::<Option<Vec<_>>>()?;
     let slash = if route.path.end() == End::Slash && !segments.is_empty() { "/" } else { "" };
     Some(format!("/{}{slash}", segments.join("/")))
 }

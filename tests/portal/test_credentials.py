@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from support.dance import Provider
 from support.gateway import ROOT
 from support.portal import form_at, register, text_of
 from support.rsa_keys import private_pem, public_pem
@@ -30,6 +31,14 @@ def token_of(page):
 def test_the_first_call_works_as_it_is_shown(app, language):
     assert "200" in run_program(app.first_page, language).splitlines()[0]
     assert app.provider.backend.last.headers["X-Consumer-Key"] == app.key
+
+
+def test_the_first_call_is_to_a_route_whose_wildcard_takes_the_host(site):
+    routes = [{"host": "*.example.org", "path": "/books"}, {"host": "*.example.com", "path": "/films"}]
+    provider = Provider(site, routes=routes, public_url="https://api.example.com", portal={"approval": "automatic"})
+    page = register(provider.user()).first_page
+    assert "https://api.example.com/films" in text_of(page, "call-python")
+    assert "Put in one of the API" not in page.text
 
 
 @pytest.mark.parametrize("language", INTERPRETERS)

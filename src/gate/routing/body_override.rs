@@ -1,7 +1,7 @@
 //! Whether a request's body must be read before its route is certain: a `_method` in a form can change the route.
 
 use super::{
-    matching::{Comparison, checks_more, has_host, has_path},
+    matching::{Comparison, checks_more, has_path},
     path::PathForms,
     select::Routed,
 };
@@ -26,7 +26,7 @@ impl OverrideRisk {
 
         // A route that takes every method hides those after it.
         let takes_every_method = |route: &Route| {
-            route.methods.is_empty() && has_host(route, host) && has_path(route, path, Comparison::Encoded)
+            route.methods.is_empty() && route.takes_host(host) && has_path(route, path, Comparison::Encoded)
         };
         let reachable = match routes.iter().position(takes_every_method) {
             Some(last) if last == routed.index || forms.is_plain() => &routes[..=last],
@@ -36,7 +36,7 @@ impl OverrideRisk {
         let mut risk = Self::None;
         for other in reachable {
             let takes = |form| has_path(other, form, Comparison::IgnoringCaseAndTrailingSlash);
-            if !has_host(other, host) || !forms.with(path).any(takes) {
+            if !other.takes_host(host) || !forms.with(path).any(takes) {
                 continue;
             }
             if checks_more(other, routed.route) {

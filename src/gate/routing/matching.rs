@@ -30,7 +30,7 @@ pub(super) fn first_match<'p>(
     comparison: Comparison,
 ) -> Option<Match<'p>> {
     let candidates = routes.iter().enumerate();
-    let mut candidates = candidates.filter(|(_, route)| has_method(route, method) && has_host(route, host));
+    let mut candidates = candidates.filter(|(_, route)| has_method(route, method) && route.takes_host(host));
     candidates.find_map(|(index, route)| Some(Match { index, user: match_path(route, path, comparison)?.user }))
 }
 
@@ -38,11 +38,6 @@ pub(super) fn first_match<'p>(
 pub(super) fn has_method(route: &Route, method: &[u8]) -> bool {
     let takes = |listed: &Method| listed.as_str().as_bytes() == method || listed == Method::GET && method == b"HEAD";
     route.methods.is_empty() || route.methods.iter().any(takes)
-}
-
-pub(super) fn has_host(route: &Route, host: &str) -> bool {
-    let takes = |listed: &String| listed.strip_prefix('*').map_or(listed == host, |suffix| host.ends_with(suffix));
-    route.hosts.is_empty() || route.hosts.iter().any(takes)
 }
 
 pub(super) fn has_path(route: &Route, path: &[u8], comparison: Comparison) -> bool {

@@ -1,7 +1,7 @@
 //! Making sure that no backend could take a request for another route's, or another user's.
 
 use super::{
-    matching::{Comparison, Match, checks_more, first_match, has_host, has_method, has_path},
+    matching::{Comparison, Match, checks_more, first_match, has_method, has_path},
     method_override::MAX_OVERRIDES,
     path::{PathForms, has_dot_segment},
 };
@@ -114,7 +114,7 @@ impl Readings<'_> {
             other.path.end() != End::Anything
                 && checks_more(other, own)
                 && has_method(other, method)
-                && has_host(other, self.host)
+                && other.takes_host(self.host)
                 && self
                     .forms
                     .with(self.path)
