@@ -53,7 +53,8 @@ fn without_quoted_text(line: &[u8]) -> Vec<u8> {
 pub struct PrivatePools(Mutex<Vec<PrivatePool>>);
 
 struct PrivatePool {
-    /// The server's [`Server::identity`], so that the login holds across routes and reloads.
+    /// The server's [`Server::identity`]. Without TLS it is the same on every route and after a reload, so the login
+    /// holds there too.
     server: Arc<str>,
     pool: Arc<Pool>,
 }
