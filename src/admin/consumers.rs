@@ -120,7 +120,7 @@ pub(super) async fn rotate(
         None => Duration::ZERO,
     };
     let consumer = operator.registry.rotate_secret(&key, OldSecret::LastsFor(grace)).await?;
-    Ok(Json(consumer.with_new_secret()))
+    Ok(Json(consumer.to_json_with_new_secret()))
 }
 
 /// Refuse all of a consumer's requests

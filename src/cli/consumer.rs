@@ -115,7 +115,7 @@ pub(super) async fn run(Args { action, config_args, output }: Args) -> anyhow::R
             let fields = settings.into_fields(key, Some(name))?;
             let consumer = registry.add_consumer(fields.clone(), &config.plans).await?;
             warn_of_ended_limits(&consumer, &fields);
-            consumer.with_new_secret()
+            consumer.to_json_with_new_secret()
         }
         Action::List { show_secrets } => {
             let mut columns = vec!["key", "plan", "status", "name"];
@@ -142,7 +142,7 @@ pub(super) async fn run(Args { action, config_args, output }: Args) -> anyhow::R
             consumer.to_json(false)
         }
         Action::Rotate { key, grace } => {
-            registry.rotate_secret(&key, OldSecret::LastsFor(grace)).await?.with_new_secret()
+            registry.rotate_secret(&key, OldSecret::LastsFor(grace)).await?.to_json_with_new_secret()
         }
         Action::Suspend { key } => registry.set_status(&key, Status::Suspended).await?.to_json(false),
         Action::Resume { key } => registry.set_status(&key, Status::Active).await?.to_json(false),

@@ -83,7 +83,7 @@ impl<'a> Import<'a> {
         // Consumers are written first, so that no token is ever stored without its consumer.
         for &kind in present {
             let counts = self.report.of(kind);
-            if !options.dry_run && (counts.added + counts.updated > 0 || self.registry.writes_again()) {
+            if !options.dry_run && (counts.added + counts.updated > 0 || self.registry.rewrites_unchanged_records()) {
                 self.write(kind, options).await?;
             }
         }

@@ -3,6 +3,8 @@
 //! A README is public, so a consumer with its text for a secret would let anyone in. A backup holds a secret that was
 //! meant to be replaced.
 
+use crate::text::has_word;
+
 const SYSTEM_FILES: &str = "thumbs.db ehthumbs.db desktop.ini";
 const BACKUP_ENDINGS: &str = "bak backup bk old orig rej save swp swo tmp temp disabled revoked example sample dist \
                               template dpkg-old dpkg-new dpkg-dist rpmsave rpmnew";
@@ -45,16 +47,17 @@ impl Stray {
     pub fn of(file_name: &str, content: &str) -> Option<Self> {
         let name = file_name.to_lowercase();
         let (stem, ending) = name.rsplit_once('.').unwrap_or((&name, ""));
-        let is_text_name = lists(DOCUMENT_ENDINGS, ending) || matches!(ending, "" | "txt" | "text");
+        let is_text_name = has_word(DOCUMENT_ENDINGS, ending) || matches!(ending, "" | "txt" | "text");
         // `LICENSE-MIT` and `README.de.md` are documents too, but `notes-app` is a key.
         let first_part = file_name.split(['.', '-', '_']).next().unwrap_or_default();
-        let is_shouted = lists(DOCUMENT_NAMES, &first_part.to_lowercase()) && !first_part.contains(char::is_lowercase);
-        let is_document_name = is_text_name && lists(DOCUMENT_NAMES, stem);
+        let is_shouted =
+            has_word(DOCUMENT_NAMES, &first_part.to_lowercase()) && !first_part.contains(char::is_lowercase);
+        let is_document_name = is_text_name && has_word(DOCUMENT_NAMES, stem);
         let holds_key = is_generated(content.trim()) || content.trim_start().starts_with("-----BEGIN ");
 
         if name.starts_with('.') {
             Some(Self::Hidden)
-        } else if lists(SYSTEM_FILES, &name) || name == "icon\r" {
+        } else if has_word(SYSTEM_FILES, &name) || name == "icon\r" {
             Some(Self::System)
         } else if is_backup(&name, ending) {
             Some(Self::Backup)
@@ -62,7 +65,7 @@ impl Stray {
             Some(Self::Document)
         } else if holds_key || holds_records(file_name) {
             None
-        } else if is_document_name || is_shouted || lists(DOCUMENT_ENDINGS, ending) {
+        } else if is_document_name || is_shouted || has_word(DOCUMENT_ENDINGS, ending) {
             Some(Self::LikelyDocument)
         } else {
             is_prose(content).then_some(Self::Prose)
@@ -75,12 +78,8 @@ pub(super) fn holds_records(file_name: &str) -> bool {
     [".csv", ".json", ".jsonl"].iter().any(|ending| file_name.ends_with(ending))
 }
 
-fn lists(list: &str, word: &str) -> bool {
-    list.split_whitespace().any(|listed| listed == word)
-}
-
 fn is_backup(name: &str, ending: &str) -> bool {
-    lists(BACKUP_ENDINGS, ending)
+    has_word(BACKUP_ENDINGS, ending)
         || name.ends_with('~')
         || name.starts_with("~$")
         || name.starts_with('#') && name.ends_with('#')
@@ -112,7 +111,7 @@ fn is_prose(content: &str) -> bool {
     let is_heading = matches!(words[..], ["#" | "##" | "//" | "TODO" | "TODO:" | "NOTE:", _, ..]);
     let is_sentence = text.ends_with(['.', '!', '?', ':']) && words.len() >= 2;
     let is_phrase = words.len() >= 3
-        && (text.starts_with(char::is_uppercase) || words.iter().any(|word| lists(COMMON_WORDS, word)));
+        && (text.starts_with(char::is_uppercase) || words.iter().any(|word| has_word(COMMON_WORDS, word)));
     let is_link = text.starts_with("https://") || text.starts_with("http://");
     is_heading || is_sentence || is_phrase || is_link || text.ends_with('。')
 }

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::{columns::folded, state_values as values};
-use crate::registry::Kind;
+use crate::{registry::Kind, text::has_word};
 
 pub(super) const ADVICE: &str = "keep only the rows that are in force and remove it, or rename it to `active`, \
                                  `revoked`, `status` or `expires_at` if that is what it means";
@@ -24,10 +24,6 @@ const NUMBER_ENDINGS: &str = "id uid tid csid pk no number index row count versi
 /// A column with more different values than this holds names or prose.
 const MAX_STATES: usize = 12;
 
-fn lists(list: &str, word: &str) -> bool {
-    list.split_whitespace().any(|listed| listed == word)
-}
-
 /// In lower case, split at punctuation and where `camelCase` rises.
 fn words(heading: &str) -> Vec<String> {
     let mut spaced = String::new();
@@ -41,16 +37,16 @@ fn words(heading: &str) -> Vec<String> {
 }
 
 fn ends_with(heading: &str, endings: &str) -> bool {
-    words(heading).last().is_some_and(|last| lists(endings, last))
+    words(heading).last().is_some_and(|last| has_word(endings, last))
 }
 
 pub(super) fn is_harmless(heading: &str) -> bool {
-    lists(HARMLESS, &folded(heading))
+    has_word(HARMLESS, &folded(heading))
 }
 
 pub(super) fn name_looks_like_state(kind: Kind, heading: &str) -> bool {
     let words = words(heading);
-    let has = |wanted: &str| words.iter().any(|word| lists(wanted, word));
+    let has = |wanted: &str| words.iter().any(|word| has_word(wanted, word));
     // `last_used_at` and `last_active` record what happened, and forbid nothing.
     let is_activity = has("last") && has("used active");
     if is_harmless(heading) || is_activity || ends_with(heading, REMARK_ENDINGS) {

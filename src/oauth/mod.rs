@@ -35,6 +35,7 @@ pub use key::{Key, SharedKey};
 pub use locate::{ParameterSources, Repeat};
 pub use malformed::Malformed;
 pub use method::{Family, SignatureMethod};
+pub use mistakes::SIGNED_FOR_OTHER_ORIGIN;
 pub use origin::Origin;
 pub use params::{Source, without_credentials};
 pub use quirk::Quirk;

@@ -94,11 +94,11 @@ impl Form {
         self.value("form_id")
     }
 
-    pub fn line<'a>(&'a self, name: &'a str, label: &'a str, hint: &'a str) -> Field<'a> {
-        self.area(name, label, hint, 0)
+    pub fn input<'a>(&'a self, name: &'a str, label: &'a str, hint: &'a str) -> Field<'a> {
+        self.textarea(name, label, hint, 0)
     }
 
-    pub fn area<'a>(&'a self, name: &'a str, label: &'a str, hint: &'a str, rows: u8) -> Field<'a> {
+    pub fn textarea<'a>(&'a self, name: &'a str, label: &'a str, hint: &'a str, rows: u8) -> Field<'a> {
         let has_focus = self.mistakes.first().is_some_and(|(first, _)| first == name);
         Field { name, label, hint, value: self.value(name), rows, mistake: self.mistake(name), has_focus }
     }

@@ -51,18 +51,20 @@ impl Session<'_> {
     }
 
     pub async fn delete(&self, application: &Consumer, posted: Option<Form>) -> Page {
-        let about = format!("delete {}", application.key);
+        let subject = format!("delete {}", application.key);
         let is_allowed = application.status != Status::Suspended;
-        if let Some(form) = posted.filter(|_| is_allowed) {
-            self.check_csrf(&form, &about).await?;
+        if let Some(form) = posted
+            && is_allowed
+        {
+            self.check_csrf(&form, &subject).await?;
             // In a task of its own, so that a browser that leaves does not cut it short.
             let registry = self.registry.clone();
             let key = application.key.clone();
             let removed = tokio::spawn(async move { registry.remove_consumer(&key).await }).await;
             removed.map_err(|error| Refusal::Store(StoreError::new(error)))??;
-            return self.see_list("?notice=deleted");
+            return self.redirect_to_list("?notice=deleted");
         }
-        let csrf_token = self.csrf_token(&about).await?;
+        let csrf_token = self.csrf_token(&subject).await?;
         self.show(
             application.title(),
             &Delete { heading: self.heading(application, "/settings"), is_allowed, csrf_token },

@@ -41,7 +41,7 @@ struct Shown<'a> {
     call: Option<FirstCall>,
 }
 
-fn about(application: &Consumer) -> String {
+fn csrf_subject(application: &Consumer) -> String {
     format!("credentials {}", application.key)
 }
 
@@ -53,7 +53,7 @@ impl Session<'_> {
             grace: Grace::new(&form, application),
             scopes: self.offered_scopes(application),
             notice: self.notice(),
-            csrf_token: self.csrf_token(&about(application)).await?,
+            csrf_token: self.csrf_token(&csrf_subject(application)).await?,
         };
         self.show_form(application.title(), &form, &page)
     }
@@ -74,22 +74,23 @@ impl Session<'_> {
     }
 
     pub async fn rotate(&self, application: &Consumer, mut form: Form) -> Page {
-        self.check_csrf(&form, &about(application)).await?;
-        let Some(old_secret) = Grace::read(&mut form).filter(|_| application.secret.is_some()) else {
-            return self.credentials(application, form).await;
+        self.check_csrf(&form, &csrf_subject(application)).await?;
+        let old_secret = match Grace::read(&mut form) {
+            Some(old_secret) if application.secret.is_some() => old_secret,
+            _ => return self.credentials(application, form).await,
         };
         if !self.registry.is_first_post(form.id()).await? {
-            return self.see(application, "/credentials?notice=repeated");
+            return self.redirect_to(application, "/credentials?notice=repeated");
         }
         self.show_secret(&self.registry.rotate_secret(&application.key, old_secret).await?, "has a new secret")
     }
 
     pub async fn set_rsa_key(&self, application: &Consumer, mut form: Form) -> Page {
         const FIELD: &str = "rsa_public_key";
-        self.check_csrf(&form, &about(application)).await?;
+        self.check_csrf(&form, &csrf_subject(application)).await?;
         let is_removal = form.has("remove", "1");
         let given = [form.value("rsa_file"), form.value(FIELD)].into_iter().map(str::trim).find(|pem| !pem.is_empty());
-        let pem = given.filter(|_| !is_removal).unwrap_or_default();
+        let pem = if is_removal { "" } else { given.unwrap_or_default() };
 
         let cause = if pem.is_empty() && !is_removal {
             "choose a file, or paste the key".into()
@@ -99,7 +100,7 @@ impl Session<'_> {
         } else {
             let fields = Fields::from_iter([(FIELD.into(), pem.into())]);
             match self.registry.update_consumer(&application.key, &fields, &self.cx.config.plans).await {
-                Ok(_) => return self.see(application, "/credentials?notice=saved"),
+                Ok(_) => return self.redirect_to(application, "/credentials?notice=saved"),
                 Err(registry::Error::Invalid(invalid)) => invalid.cause,
                 Err(error) => return Err(error.into()),
             }
@@ -113,26 +114,35 @@ impl Session<'_> {
     }
 
     pub async fn make_token(&self, application: &Consumer, mut form: Form) -> Page {
-        self.check_csrf(&form, &about(application)).await?;
+        self.check_csrf(&form, &csrf_subject(application)).await?;
         let grants = self.registry.grants(&self.user.id).await?;
         let held = grants.iter().find(|grant| grant.consumer == application.key).map_or(0, |grant| grant.tokens.len());
 
-        let asked: Vec<_> = form.values("scopes").collect();
-        let cause = match application.asked_scopes(&self.dance.settings, &asked) {
-            _ if application.status != Status::Active => "only an active application can be given a token".into(),
-            _ if held >= MAX_OWN_TOKENS => {
-                format!(
-                    "you have {held} tokens for it already; remove its access among your connected applications first"
-                )
+        let scopes = match self.scopes_of_new_token(application, &form, held) {
+            Ok(scopes) => scopes,
+            Err(cause) => {
+                form.reject("scopes", &cause);
+                return self.credentials(application, form).await;
             }
-            Err(cause) => format!("the list {cause}"),
-            Ok(_) if !self.registry.is_first_post(form.id()).await? => {
-                return self.see(application, "/credentials?notice=repeated");
-            }
-            Ok(scopes) => return self.show_token(application, &self.add_token(application, scopes).await?),
         };
-        form.reject("scopes", &cause);
-        self.credentials(application, form).await
+        if !self.registry.is_first_post(form.id()).await? {
+            return self.redirect_to(application, "/credentials?notice=repeated");
+        }
+        self.show_token(application, &self.add_token(application, scopes).await?)
+    }
+
+    /// Fails with the reason why a developer who has `held` tokens for the application can have no such token.
+    fn scopes_of_new_token(&self, application: &Consumer, form: &Form, held: usize) -> Result<Vec<String>, String> {
+        if application.status != Status::Active {
+            return Err("only an active application can be given a token".into());
+        }
+        if held >= MAX_OWN_TOKENS {
+            return Err(format!(
+                "you have {held} tokens for it already; remove its access among your connected applications first"
+            ));
+        }
+        let asked: Vec<_> = form.values("scopes").collect();
+        application.asked_scopes(&self.dance.settings, &asked).map_err(|cause| format!("the list {cause}"))
     }
 
     /// It lasts as long as one from the consent page does by default.
@@ -153,7 +163,9 @@ impl Session<'_> {
         let ends = token.expires_at.as_ref().map_or_else(|| "never".into(), display::moment);
         let mut values =
             vec![("Token", token.token.as_str()), ("Token secret", token.secret.expose()), ("Ends", &ends)];
-        values.extend(Some(("Scopes", scopes.as_str())).filter(|_| !scopes.is_empty()));
+        if !scopes.is_empty() {
+            values.push(("Scopes", &scopes));
+        }
         let call = first_call::write(self.cx.config, self.request, application, first_call::PLACEHOLDER, Some(token));
         let event = "has a token for your account";
         self.show(application.title(), &Shown { application, url: self.url_of(application), event, values, call })

@@ -68,7 +68,7 @@ async fn visit_page(
         ("token", Some(form)) => session.make_token(&application, form).await,
         ("delete", posted) => session.delete(&application, posted).await,
         // Where a browser returns to after signing in, if the session had ended before a form was posted.
-        ("rotate" | "rsa-key" | "token", None) => session.see(&application, "/credentials"),
+        ("rotate" | "rsa-key" | "token", None) => session.redirect_to(&application, "/credentials"),
         _ => Err(PageError::NotFound),
     }
 }

@@ -61,7 +61,7 @@ impl Session<'_> {
             self.check_csrf(&form, "new").await?;
             if let Some(fields) = read_fields(&mut form) {
                 if !self.registry.is_first_post(form.id()).await? {
-                    return self.see_list("?notice=repeated");
+                    return self.redirect_to_list("?notice=repeated");
                 }
                 match self.add(fields).await? {
                     Some(application) => return self.show_secret(&application, "is registered"),
@@ -85,14 +85,14 @@ impl Session<'_> {
     }
 
     pub async fn edit(&self, application: &Consumer, posted: Option<Form>) -> Page {
-        let about = format!("edit {}", application.key);
+        let subject = format!("edit {}", application.key);
         let is_posted = posted.is_some();
         let mut form = posted.unwrap_or_else(|| filled_in(application));
         if is_posted {
-            self.check_csrf(&form, &about).await?;
+            self.check_csrf(&form, &subject).await?;
             if let Some(fields) = read_fields(&mut form) {
                 self.registry.update_consumer(&application.key, &fields, &self.cx.config.plans).await?;
-                return self.see(application, "/settings?notice=saved");
+                return self.redirect_to(application, "/settings?notice=saved");
             }
         }
 
@@ -100,7 +100,7 @@ impl Session<'_> {
             heading: self.heading(application, "/settings"),
             form: &form,
             notice: self.notice(),
-            csrf_token: self.csrf_token(&about).await?,
+            csrf_token: self.csrf_token(&subject).await?,
         };
         self.show_form(application.title(), &form, &page)
     }

@@ -67,23 +67,23 @@ impl<'a> Session<'a> {
     }
 
     /// Sends the browser on to one of an application's pages.
-    pub fn see(&self, application: &Consumer, page: &str) -> Page {
+    pub fn redirect_to(&self, application: &Consumer, page: &str) -> Page {
         dance::redirect(StatusCode::SEE_OTHER, &format!("{}{page}", self.url_of(application)))
     }
 
     /// Sends the browser on to the list of applications.
-    pub fn see_list(&self, query: &str) -> Page {
+    pub fn redirect_to_list(&self, query: &str) -> Page {
         dance::redirect(StatusCode::SEE_OTHER, &format!("{}{query}", self.base))
     }
 
-    /// `about` says which form it is good for.
-    pub async fn csrf_token(&self, about: &str) -> Result<String, PageError> {
-        dance::csrf::issue(self.cx, &self.user, &["portal", about]).await
+    /// `subject` says which form it is good for.
+    pub async fn csrf_token(&self, subject: &str) -> Result<String, PageError> {
+        dance::csrf::issue(self.cx, &self.user, &["portal", subject]).await
     }
 
-    pub async fn check_csrf(&self, form: &Form, about: &str) -> Result<(), PageError> {
+    pub async fn check_csrf(&self, form: &Form, subject: &str) -> Result<(), PageError> {
         let token = form.value(pages::csrf::FIELD);
-        dance::csrf::check_token(self.cx, self.request, &self.user, &["portal", about], token).await
+        dance::csrf::check_token(self.cx, self.request, &self.user, &["portal", subject], token).await
     }
 
     pub fn show(&self, title: &str, content: &impl Template) -> Page {

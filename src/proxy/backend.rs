@@ -91,14 +91,14 @@ impl Backend {
 
     /// Sends the request, and returns as soon as the reply's head has come.
     pub fn send(&self, worker: usize, request: Outbound) -> impl Future<Output = Result<Response<Download>, Failure>> {
-        self.send_and_tell(worker, request, || {})
+        self.send_with_write_hook(worker, request, || {})
     }
 
     /// As [`Backend::send`]. It calls `on_written` once, when a server has been given the request's first bytes.
     ///
     /// If the backend turns out to have closed a pooled connection, the request is sent once more, on a new
     /// connection. That is done only if it is idempotent, or if none of it had been written.
-    pub async fn send_and_tell(
+    pub async fn send_with_write_hook(
         &self,
         worker: usize,
         mut request: Outbound,
@@ -175,7 +175,7 @@ impl Backend {
 
         for _ in 0..count {
             let index = self.round_robin.fetch_add(1, Ordering::Relaxed) % count;
-            if is_eligible(&index) && self.servers[index].is_worth_trying() {
+            if is_eligible(&index) && self.servers[index].back_off.allows_attempt() {
                 return index;
             }
         }
@@ -205,7 +205,7 @@ impl Backend {
     /// tried last. With `private_pools`, the connection belongs to them.
     async fn connect_from(&self, first: usize, private_pools: Option<&PrivatePools>) -> Result<Checkout<'_>, Failure> {
         let mut order: Vec<_> = self.servers.iter().cycle().skip(first).take(self.servers.len()).collect();
-        order[1..].sort_by_cached_key(|server| (server.unhealthy.get(), server.avoided_until()));
+        order[1..].sort_by_cached_key(|server| (server.unhealthy.get(), server.back_off.until()));
 
         let mut causes = Vec::new();
         for server in order {

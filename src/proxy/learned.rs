@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 
 /// A yes or no that all workers share. It starts as no.
 #[derive(Clone, Default)]
-pub(super) struct Fact(Arc<AtomicBool>);
+pub(super) struct SharedFlag(Arc<AtomicBool>);
 
-impl Fact {
+impl SharedFlag {
     pub fn get(&self) -> bool {
         self.0.load(Relaxed)
     }
@@ -25,19 +25,19 @@ impl Fact {
     }
 }
 
-/// Gives the same [`Fact`] to all who ask by the same name, for as long as any of them keeps it.
+/// Gives the same [`SharedFlag`] to all who ask by the same name, for as long as any of them keeps it.
 #[derive(Default)]
 pub struct LearnedFacts(Mutex<HashMap<String, Weak<AtomicBool>>>);
 
 impl LearnedFacts {
-    pub(super) fn named(&self, name: String) -> Fact {
+    pub(super) fn named(&self, name: String) -> SharedFlag {
         let mut facts = self.0.lock();
         if let Some(known) = facts.get(&name).and_then(Weak::upgrade) {
-            return Fact(known);
+            return SharedFlag(known);
         }
         facts.retain(|_, fact| fact.strong_count() > 0);
 
-        let fact = Fact::default();
+        let fact = SharedFlag::default();
         facts.insert(name, Arc::downgrade(&fact.0));
         fact
     }

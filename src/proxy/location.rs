@@ -34,35 +34,44 @@ impl UrlRewriter<'_> {
 
     /// None if the URL is to stay as it is.
     fn url(&self, url: &[u8]) -> Option<Vec<u8>> {
-        let Some((origin, rest)) = split_url(url, self.public.https) else {
-            if !self.route.restore_prefix || !url.starts_with(b"/") || url.starts_with(b"//") {
-                return None;
-            }
-            let path = [self.public_prefix().as_bytes(), self.below_upstream(url)?].concat();
-            // A browser would take what follows `//` or `/\` for a host.
-            let is_path = !matches!(path[..], [b'/', b'/' | b'\\', ..]) && path.starts_with(b"/");
-            return is_path.then_some(path);
-        };
+        match split_url(url, self.public.https) {
+            Some((origin, rest)) => self.absolute_url(origin, rest),
+            None => self.relative_url(url),
+        }
+    }
 
-        let site = |origin: &Origin| Origin { prefix: String::new(), ..origin.clone() };
-        let public = site(self.public);
+    /// It leads to the gateway as it is, so at most a stripped prefix is missing.
+    fn relative_url(&self, url: &[u8]) -> Option<Vec<u8>> {
+        if !self.route.restore_prefix || !url.starts_with(b"/") || url.starts_with(b"//") {
+            return None;
+        }
+        let path = [self.public_prefix().as_bytes(), self.below_upstream(url)?].concat();
+        // A browser would take what follows `//` or `/\` for a host.
+        let is_path = !matches!(path[..], [b'/', b'/' | b'\\', ..]) && path.starts_with(b"/");
+        is_path.then_some(path)
+    }
+
+    fn absolute_url(&self, origin: Origin, rest: &[u8]) -> Option<Vec<u8>> {
         let is_upstream = self.is_upstream(&origin);
         if !is_upstream && !self.is_public_host(&origin) {
             return None;
         }
 
         // A backend that moves a client to https, or to another of the public URLs, means to.
-        let is_meant = origin == public
-            || !is_upstream && origin.https && !public.https && origin.host == public.host
-            || self.config.public_urls.iter().any(|listed| site(listed) == origin);
-        let path = if self.route.restore_prefix || is_upstream && !is_meant {
+        let public = without_prefix(self.public);
+        let moves_to_https = !is_upstream && origin.https && !public.https && origin.host == public.host;
+        let is_listed = self.config.public_urls.iter().any(|listed| without_prefix(listed) == origin);
+        let keeps_origin = origin == public || moves_to_https || is_listed;
+
+        let path = if self.route.restore_prefix || is_upstream && !keeps_origin {
             [self.public_prefix().as_bytes(), self.below_upstream(rest)?].concat()
-        } else if is_meant {
+        } else if keeps_origin {
             return None;
         } else {
             [self.public.prefix.as_bytes(), below(rest, &self.public.prefix).unwrap_or(rest)].concat()
         };
-        Some([if is_meant { origin } else { public }.to_string().into_bytes(), path].concat())
+        let origin = if keeps_origin { origin } else { public };
+        Some([origin.to_string().into_bytes(), path].concat())
     }
 
     /// A backend that is told that the client spoke TLS may put `https://` before its own address.
@@ -137,6 +146,10 @@ impl UrlRewriter<'_> {
         let rest = if path == b"/" { b"" } else { self.below_upstream(path)? };
         Some([prefix.as_bytes(), rest].concat())
     }
+}
+
+fn without_prefix(origin: &Origin) -> Origin {
+    Origin { prefix: String::new(), ..origin.clone() }
 }
 
 /// Splits an absolute or scheme-relative URL into its origin and the rest.

@@ -3,6 +3,7 @@
 //!
 //! [`Forwarding::prepare`] turns the client's request into an [`Outbound`], and [`Backend::send`] sends that.
 
+mod back_off;
 mod backend;
 mod failure;
 mod forwarding;

@@ -4,23 +4,17 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
 use super::{
+    back_off::BackOff,
     http1::Connection,
-    learned::{Fact, LearnedFacts},
+    learned::{LearnedFacts, SharedFlag},
     pool::Pool,
 };
-use crate::{
-    clock::Time,
-    config::{ServerAddress, Upstream},
-};
-
-/// For how long a server that could not be reached is tried only after all the others.
-const BACK_OFF: Duration = Duration::from_secs(2);
+use crate::config::{ServerAddress, Upstream};
 
 pub(super) struct Server {
     pub address: ServerAddress,
@@ -31,13 +25,12 @@ pub(super) struct Server {
     /// One for each worker.
     pub pools: Box<[Arc<Pool>]>,
     /// It has answered in HTTP/1.0, so it cannot read chunks.
-    pub speaks_http_1_0: Fact,
+    pub speaks_http_1_0: SharedFlag,
     /// It has asked for a login that is bound to a connection.
-    pub asks_for_login: Fact,
+    pub asks_for_login: SharedFlag,
     /// It is failing its route's health check.
-    pub unhealthy: Fact,
-    /// A [`Time`], or 0 if the last attempt to connect succeeded.
-    avoid_until: AtomicU64,
+    pub unhealthy: SharedFlag,
+    pub back_off: BackOff,
     connections_opened: AtomicUsize,
 }
 
@@ -53,8 +46,8 @@ impl Server {
             pools: (0..workers).map(|_| Pool::new(settings.idle_timeout)).collect(),
             speaks_http_1_0: facts.named(format!("{label} speaks HTTP/1.0")),
             asks_for_login: facts.named(format!("{label} asks for a login")),
-            unhealthy: Fact::default(),
-            avoid_until: AtomicU64::new(0),
+            unhealthy: SharedFlag::default(),
+            back_off: BackOff::default(),
             connections_opened: AtomicUsize::new(0),
         }
     }
@@ -65,24 +58,12 @@ impl Server {
         }
     }
 
-    pub fn avoided_until(&self) -> Time {
-        Time(self.avoid_until.load(Relaxed))
-    }
-
-    /// Once the back-off is over this returns true to one request, which finds out for all the others.
-    pub fn is_worth_trying(&self) -> bool {
-        let until = self.avoid_until.load(Relaxed);
-        if until == 0 {
-            return true;
-        }
-        let now = Time::now();
-        now.0 >= until && self.avoid_until.compare_exchange(until, now.after(BACK_OFF).0, Relaxed, Relaxed).is_ok()
-    }
-
     pub async fn connect(&self, settings: &Upstream) -> io::Result<Box<Connection>> {
         let connected = Connection::open(&self.address, settings, self.connections_opened.fetch_add(1, Relaxed)).await;
-        let avoid_until = if connected.is_ok() { 0 } else { Time::now().after(BACK_OFF).0 };
-        self.avoid_until.store(avoid_until, Relaxed);
+        match connected {
+            Ok(_) => self.back_off.end(),
+            Err(_) => self.back_off.begin(),
+        }
         connected
     }
 }

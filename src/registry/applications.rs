@@ -41,7 +41,9 @@ impl Registry {
     ) -> Result<Vec<Consumer>> {
         let mut found = Vec::new();
         let mut cursor = Some(String::new());
-        while let Some(after) = cursor.filter(|_| found.len() < limit) {
+        while let Some(after) = cursor
+            && found.len() < limit
+        {
             let keys = self.members(list, &after, PAGE).await?;
             found.extend(self.consumers_by_key(&keys.items).await?.into_iter().flatten().filter(&belongs));
             cursor = keys.next;

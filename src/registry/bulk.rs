@@ -1,8 +1,8 @@
-//! Operations on many records at a time, for `import` and `rekey`.
+//! Merging an import's rows into the records, many at a time.
 
-use serde_json::{Value, value::RawValue};
+use serde_json::Value;
 
-use super::{Consumer, Fields, Invalid, Registry, Result, Risk, StoredConsumer, Token, TokenFilter, fields};
+use super::{Consumer, Fields, Invalid, Registry, Result, Risk, StoredConsumer, Token, fields};
 use crate::{config::Plans, store::Key};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -63,7 +63,7 @@ impl Change {
 }
 
 /// A row's effect, or what is wrong with it.
-pub type Merged = std::result::Result<Change, Invalid>;
+pub type RowOutcome = std::result::Result<Change, Invalid>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum MergeMode {
@@ -105,13 +105,13 @@ impl Registry {
         rows: &[&Fields],
         rules: MergeRules<'_>,
         mode: MergeMode,
-    ) -> Result<Vec<Merged>> {
+    ) -> Result<Vec<RowOutcome>> {
         if mode == MergeMode::Write {
             self.write_format_marker().await?;
         }
 
         // A row has no result until it is merged. If another writer changes its record meanwhile, it is retried.
-        let mut results: Vec<Option<Merged>> = rows.iter().map(|_| None).collect();
+        let mut results: Vec<Option<RowOutcome>> = rows.iter().map(|_| None).collect();
         loop {
             let pending: Vec<usize> = (0..rows.len()).filter(|&index| results[index].is_none()).collect();
             if pending.is_empty() {
@@ -134,7 +134,7 @@ impl Registry {
         rows: &[&Fields],
         rules: MergeRules<'_>,
         mode: MergeMode,
-    ) -> Result<Vec<Option<Merged>>> {
+    ) -> Result<Vec<Option<RowOutcome>>> {
         let keys: Vec<_> = rows.iter().map(|row| Key::consumer(Kind::Consumer.id(row))).collect();
         let stored = self.read_all::<StoredConsumer>(&keys).await?;
 
@@ -176,7 +176,7 @@ impl Registry {
         rows: &[&Fields],
         rules: MergeRules<'_>,
         mode: MergeMode,
-    ) -> Result<Vec<Option<Merged>>> {
+    ) -> Result<Vec<Option<RowOutcome>>> {
         let names: Vec<_> = rows.iter().map(|row| Kind::Token.id(row)).collect();
         let stored = self.tokens_by_name(&names.iter().map(String::as_str).collect::<Vec<_>>()).await?;
 
@@ -209,16 +209,16 @@ impl Registry {
     fn is_written(&self, change: &Change) -> bool {
         match change {
             Change::Added | Change::Updated(_) => true,
-            Change::Unchanged => self.writes_again(),
+            Change::Unchanged => self.rewrites_unchanged_records(),
             Change::Kept => false,
         }
     }
 
     /// Replaces the result of each row whose write lost a race with `None`, so that the row is retried.
     /// `swapped` has an entry for each row that was written.
-    fn without_conflicts(&self, results: Vec<Merged>, swapped: Vec<bool>) -> Vec<Option<Merged>> {
+    fn without_conflicts(&self, results: Vec<RowOutcome>, swapped: Vec<bool>) -> Vec<Option<RowOutcome>> {
         let mut swapped = swapped.into_iter();
-        let settle = |result: Merged| match result {
+        let settle = |result: RowOutcome| match result {
             Ok(change) if self.is_written(&change) && swapped.next() != Some(true) => None,
             result => Some(result),
         };
@@ -228,58 +228,5 @@ impl Registry {
     /// The one audit line of an operation on many records.
     pub fn audit_bulk(&self, action: &str, detail: &str) {
         tracing::info!(target: "audit", actor = self.actor, admin_token = self.admin_token, action, detail);
-    }
-
-    /// Seals every record with the first encryption key, and says how many needed it. Gateways go on
-    /// serving meanwhile. Request tokens are left to expire.
-    pub async fn rekey(&self, mut progress: impl FnMut(usize)) -> Result<usize> {
-        let mut resealed = 0;
-        let mut consumers = self.all_consumers();
-        while let Some(page) = consumers.next().await? {
-            resealed += self.reseal(page.iter().map(|consumer| Key::consumer(&consumer.key)).collect()).await?;
-            progress(page.len());
-        }
-
-        let mut tokens = self.all_tokens(TokenFilter::default());
-        while let Some(page) = tokens.next().await? {
-            resealed += self.reseal(page.iter().map(Token::key).collect()).await?;
-            progress(page.len());
-        }
-
-        self.reseal_webhooks().await?;
-        self.reseal(vec![Key::form_key()]).await?;
-
-        // The marker is resealed last, so that a gateway without the old key refuses to start while any
-        // record still needs that key.
-        self.write_format_marker().await?;
-        self.reseal(vec![Key::format()]).await?;
-        self.audit_bulk("store.rekey", &format!("{resealed} records"));
-        Ok(resealed)
-    }
-
-    async fn reseal(&self, mut keys: Vec<Key>) -> Result<usize> {
-        let mut resealed = 0;
-        while !keys.is_empty() {
-            let documents = self.store.get(&keys, self.deadline()).await?;
-            let mut swaps = Vec::new();
-            for (key, document) in keys.into_iter().zip(documents) {
-                if let Some(document) = document.filter(|document| !self.codec.is_current(&document.body)) {
-                    let record: Box<RawValue> = self.codec.decode(&key, &document.body)?;
-                    swaps.push(self.swap_of(key, Some(document.revision), &record, None)?);
-                }
-            }
-
-            let tried: Vec<_> = swaps.iter().map(|swap| swap.key.clone()).collect();
-            let swapped = self.store.swap(swaps, self.deadline()).await?;
-            keys = Vec::new();
-            for (key, was_swapped) in tried.into_iter().zip(swapped) {
-                if was_swapped {
-                    resealed += 1;
-                } else {
-                    keys.push(key);
-                }
-            }
-        }
-        Ok(resealed)
     }
 }

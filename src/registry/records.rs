@@ -60,8 +60,9 @@ impl Registry {
         Self { timeout: self.timeout / 4, ..self.clone() }
     }
 
-    /// See [`Store::waits_for_replicas`].
-    pub fn writes_again(&self) -> bool {
+    /// A record that is already as it should be may not have reached the replicas, so a repeated operation writes it
+    /// again. See [`Store::waits_for_replicas`].
+    pub fn rewrites_unchanged_records(&self) -> bool {
         self.store.waits_for_replicas()
     }
 
@@ -168,11 +169,17 @@ impl Registry {
     }
 
     pub(super) fn audit(&self, action: &str, consumer: &str, user: Option<&str>, detail: Option<&str>) {
-        self.audit_either(action, Some(consumer), user, detail);
+        self.audit_consumer_or_user(action, Some(consumer), user, detail);
     }
 
     /// For a change that may concern a user alone.
-    pub(super) fn audit_either(&self, action: &str, consumer: Option<&str>, user: Option<&str>, detail: Option<&str>) {
+    pub(super) fn audit_consumer_or_user(
+        &self,
+        action: &str,
+        consumer: Option<&str>,
+        user: Option<&str>,
+        detail: Option<&str>,
+    ) {
         let user = user.or(self.developer.as_deref());
         tracing::info!(target: "audit", actor = self.actor, admin_token = self.admin_token, action, consumer, user, detail);
     }

@@ -33,12 +33,17 @@ impl Registry {
         let mut revoked = 0;
         let mut pages = self.all_tokens(filter.clone());
         while let Some(mut page) = pages.next().await? {
-            page.retain(|token| token.revoked_at.is_none() || self.writes_again());
+            page.retain(|token| token.revoked_at.is_none() || self.rewrites_unchanged_records());
             revoked += self.revoke_tokens(&page).await?.len() as u64;
         }
 
         let TokenFilter { consumer, user } = filter;
-        self.audit_either("token.revoke_all", consumer.as_deref(), user.as_deref(), Some(&format!("{revoked} tokens")));
+        self.audit_consumer_or_user(
+            "token.revoke_all",
+            consumer.as_deref(),
+            user.as_deref(),
+            Some(&format!("{revoked} tokens")),
+        );
         Ok(revoked)
     }
 
@@ -65,7 +70,8 @@ impl Registry {
     /// Whether the token may have been revoked by a call that then failed, because the replicas did not confirm. Such a
     /// call has neither written an audit line nor told the consumer.
     pub(super) fn may_be_unconfirmed(&self, token: &Token) -> bool {
-        self.writes_again() && token.revoked_at.is_some_and(|time| Time::from(time).after(REPEAT_WINDOW) > Time::now())
+        self.rewrites_unchanged_records()
+            && token.revoked_at.is_some_and(|time| Time::from(time).after(REPEAT_WINDOW) > Time::now())
     }
 
     /// Revokes the tokens, tells their consumers, and returns those that changed.
@@ -78,7 +84,7 @@ impl Registry {
             let mut swaps = Vec::new();
             for (token, revision) in self.read_all::<Token>(&keys).await?.into_iter().flatten() {
                 let is_new = token.revoked_at.is_none();
-                if is_new || self.writes_again() {
+                if is_new || self.rewrites_unchanged_records() {
                     let token = Token { revoked_at: token.revoked_at.or(Some(now)), ..token };
                     swaps.push(self.swap_of(token.key(), Some(revision), &token, None)?);
                     tried.push((token, is_new));

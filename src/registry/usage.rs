@@ -111,10 +111,12 @@ impl Registry {
         let [minute, hour, day, month] = bucket.counts();
 
         let mut routes = BTreeMap::new();
-        for (route, limits) in plan.routes.iter().filter(|_| user.is_none()) {
-            let mut bucket = self.store.bucket(&Key::usage_of_route(key, route), self.deadline()).await?;
-            bucket.advance(usage_epoch, limits, &calendar);
-            routes.insert(route.clone(), LimitsUsage::of(&bucket, limits, &calendar));
+        if user.is_none() {
+            for (route, limits) in &plan.routes {
+                let mut bucket = self.store.bucket(&Key::usage_of_route(key, route), self.deadline()).await?;
+                bucket.advance(usage_epoch, limits, &calendar);
+                routes.insert(route.clone(), LimitsUsage::of(&bucket, limits, &calendar));
+            }
         }
 
         let last_use = self.last_use(key).await?;

@@ -45,7 +45,8 @@ impl<'a> Exchange<'a> {
     pub async fn answer(&mut self) -> Result<Response<Content>, Refused> {
         self.tracker.head_checked(self.request);
         let answered = match self.dance_endpoint().await {
-            // The dance is OAuth's way of issuing tokens. It is boxed, since its future is far larger than an API request's.
+            // The dance is OAuth's way of issuing tokens. It is boxed, since its future is far larger than an API
+            // request's.
             Ok(Some((dance, path))) => Box::pin(self.answer_dance(dance, path)).await,
             Ok(None) if self.session.ingress.is_some() => Box::pin(self.answer_check()).await,
             Ok(None) if self.is_for_portal() => Box::pin(self.answer_portal()).await,
@@ -169,7 +170,7 @@ impl<'a> Exchange<'a> {
                 worker.gate.meter.admitted(&pass.caller.consumer.record.key, pass.cost, pass.at);
             }
         };
-        let mut response = backend.send_and_tell(worker.index, outbound, count_usage).await?;
+        let mut response = backend.send_with_write_hook(worker.index, outbound, count_usage).await?;
         self.tracker.backend_answered(response.status());
         self.writer.spellings = std::mem::take(&mut response.body_mut().spellings);
 

@@ -17,11 +17,11 @@ const REFUSAL: HeaderName = HeaderName::from_static("x-valetgate-refusal");
 /// Keeps the header well within the gateway's default `limits.head`, and the shipped `proxy_buffer_size`.
 const MAX_PACKED_BODY: usize = 16 << 10;
 
-pub(super) enum Asked {
-    /// About a client's request, which the head and the body now are.
-    About,
-    /// To answer with a refusal that nginx has sent back.
-    ToRepeat(Box<Response<Bytes>>),
+pub(super) enum IngressRequest {
+    /// It asks about a client's request, which the head and the body now are.
+    Check,
+    /// nginx has sent back a refusal, to be given it as the answer.
+    RepeatRefusal(Box<Response<Bytes>>),
 }
 
 pub(super) fn read(
@@ -30,20 +30,20 @@ pub(super) fn read(
     config: &Config,
     head: &mut Parts,
     body: &mut RequestBody,
-) -> Result<Asked, Refusal> {
+) -> Result<IngressRequest, Refusal> {
     if !config.trusts(session.connection.peer.address) {
         return Err(Refusal::CheckUntrusted);
     }
     if ingress == Ingress::Nginx
         && let Some(refusal) = unpack_for_nginx(&head.headers)
     {
-        return Ok(Asked::ToRepeat(Box::new(refusal)));
+        return Ok(IngressRequest::RepeatRefusal(Box::new(refusal)));
     }
     gate::restore_head(ingress, head)?;
     if !gate::shows_whole_body(ingress, head, body.is_end_stream()) {
         body.mark_unseen();
     }
-    Ok(Asked::About)
+    Ok(IngressRequest::Check)
 }
 
 /// The ingress overwrites the identity headers as they are spelled in the answer, and removes no others.
@@ -75,8 +75,8 @@ struct Packed {
     body: String,
 }
 
-/// nginx takes any status but 401 and 403 for a failure, and drops a check's body. So the whole refusal goes into a header.
-/// The shipped configuration sends that back, and passes on the answer that [`unpack_for_nginx`] gives.
+/// nginx takes any status but 401 and 403 for a failure, and drops a check's body. So the whole refusal goes into a
+/// header. The shipped configuration sends that back, and passes on the answer that [`unpack_for_nginx`] gives.
 pub(super) fn pack_for_nginx(refusal: &mut Response<Bytes>) {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let body = refusal.body();

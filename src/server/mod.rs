@@ -25,6 +25,7 @@ mod store_watch;
 mod tracker;
 mod tunnel;
 mod worker;
+mod worker_state;
 
 use std::{
     net::SocketAddr,

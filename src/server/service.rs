@@ -10,7 +10,7 @@ use hyper::body::Incoming;
 use super::{
     connection::Unparsed,
     exchange::{Exchange, Refused},
-    forward_auth::{self, Asked},
+    forward_auth::{self, IngressRequest},
     response::ResponseWriter,
     response_body::{Content, ResponseBody},
     session::Session,
@@ -39,8 +39,8 @@ pub(super) fn handle(
     let mut restored = Ok(());
     if let Some(ingress) = session.ingress {
         match forward_auth::read(ingress, &session, &snapshot.config, &mut head, &mut body) {
-            Ok(Asked::About) => {}
-            Ok(Asked::ToRepeat(refusal)) => {
+            Ok(IngressRequest::Check) => {}
+            Ok(IngressRequest::RepeatRefusal(refusal)) => {
                 return Either::Left(ready(Ok(repeat(*refusal, &session, &snapshot, &head))));
             }
             Err(refusal) => restored = Err(refusal),

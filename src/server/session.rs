@@ -1,72 +1,12 @@
-//! What a request has to work with: its connection, and its worker's gate and store.
+//! What a request has to work with: its connection, and its worker.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering},
+use std::sync::Arc;
+
+use super::{
+    connection::Connection,
+    worker_state::{ConnectionSlot, WorkerState},
 };
-
-use super::{connection::Connection, header_case::HeaderCase, request_id::RequestIds, shared::Shared};
-use crate::{
-    config::Ingress,
-    gate::Gate,
-    proxy::PrivatePools,
-    registry::Registry,
-    store::{Store, StoreClient},
-};
-
-/// One worker's own ways to the store.
-pub(super) struct WorkerState {
-    pub index: usize,
-    pub shared: Arc<Shared>,
-    pub gate: Gate,
-    pub registry: Registry,
-    pub request_ids: RequestIds,
-    pub header_case: HeaderCase,
-    /// Counts its connections, with those that are still on their way to it.
-    connections: AtomicUsize,
-}
-
-impl WorkerState {
-    pub fn new(index: usize, shared: &Arc<Shared>, store: Arc<dyn Store>) -> Arc<Self> {
-        let timeout = shared.snapshot.load().config.store.timeout;
-        let client = StoreClient::new(Arc::clone(&store), timeout, shared.fallback.clone());
-        Arc::new(Self {
-            index,
-            shared: Arc::clone(shared),
-            gate: Gate::new(Arc::clone(&shared.gate), client),
-            registry: Registry::new(store, Arc::clone(&shared.codec), timeout, "dance"),
-            request_ids: RequestIds::new(),
-            header_case: HeaderCase::new(),
-            connections: AtomicUsize::new(0),
-        })
-    }
-
-    pub fn connection_count(&self) -> usize {
-        self.connections.load(Ordering::Relaxed)
-    }
-}
-
-/// Counts as one of a worker's connections, from the moment of accepting until it is dropped.
-pub(super) struct ConnectionSlot(Arc<WorkerState>);
-
-impl ConnectionSlot {
-    pub fn new(worker: &Arc<WorkerState>) -> Self {
-        worker.connections.fetch_add(1, Ordering::Relaxed);
-        worker.shared.metrics().connections.inc();
-        Self(Arc::clone(worker))
-    }
-
-    pub fn worker(&self) -> &WorkerState {
-        &self.0
-    }
-}
-
-impl Drop for ConnectionSlot {
-    fn drop(&mut self) {
-        self.0.connections.fetch_sub(1, Ordering::Relaxed);
-        self.0.shared.metrics().connections.dec();
-    }
-}
+use crate::{config::Ingress, proxy::PrivatePools};
 
 /// A client's connection on its worker. The connection counts as open for as long as any request holds its session,
 /// which a WebSocket does after HTTP is done with it.

@@ -190,7 +190,9 @@ impl RequestTracker {
         }
 
         // The access log has every failure. This adds the cause, without flooding the log in an outage.
-        if let Some(cause) = refusal.cause().filter(|_| ERRORS.allows_per_second(2)) {
+        if let Some(cause) = refusal.cause()
+            && ERRORS.allows_per_second(2)
+        {
             tracing::error!(route = self.series().name, problem = refusal.problem(), %cause, "a request failed");
         }
     }

@@ -11,8 +11,9 @@ use tokio::{
 use super::{
     connection::{self, Connection, ConnectionTable, Protocols, Stream},
     service,
-    session::{ConnectionSlot, Session, WorkerState},
+    session::Session,
     shared::Shared,
+    worker_state::{ConnectionSlot, WorkerState},
 };
 use crate::{config::Listener, gate::Peer, limits::Throttle, store::Store};
 

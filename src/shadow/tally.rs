@@ -27,6 +27,15 @@ pub(super) enum Caller {
     Anonymous,
 }
 
+impl Caller {
+    pub fn key(&self) -> Option<&str> {
+        match self {
+            Self::Registered(key) | Self::UnknownKey(key) => Some(key),
+            Self::OtherUnknownKeys | Self::Anonymous => None,
+        }
+    }
+}
+
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Cause {
     pub problem: String,
@@ -71,20 +80,25 @@ impl Tally {
         self.first = Some(self.first.map_or(entry.timestamp, |first| first.min(entry.timestamp)));
         self.last = self.last.max(Some(entry.timestamp));
 
-        // A request that was waived can still be abandoned or cut off, and then has that as its outcome.
         let problem = entry.problem.take();
         let is_refused = matches!(entry.outcome.as_str(), "refused" | "limited");
         let is_judged = problem.as_deref().is_none_or(|problem| !NOT_JUDGED.contains(&problem));
-        let waived_problem = problem.filter(|_| is_judged && !is_refused);
         self.refused += u64::from(is_refused);
         self.not_judged += u64::from(!is_judged);
 
-        let caller = match (entry.consumer.take().or(entry.claimed_consumer.take()), entry.unknown_consumer.take()) {
-            (Some(key), _) => Caller::Registered(key),
+        // What the request would have been refused for. Its outcome does not tell, since a request that was let
+        // through can still be abandoned or cut off.
+        let waived_problem = if is_judged && !is_refused { problem } else { None };
+
+        let caller = if let Some(key) = entry.consumer.take().or(entry.claimed_consumer.take()) {
+            Caller::Registered(key)
+        } else if waived_problem.is_none() {
             // A stranger who is refused today, or who calls an open route, is not affected.
-            _ if waived_problem.is_none() => return,
-            (None, Some(key)) => self.unknown_caller(key),
-            (None, None) => Caller::Anonymous,
+            return;
+        } else if let Some(key) = entry.unknown_consumer.take() {
+            self.unknown_caller(key)
+        } else {
+            Caller::Anonymous
         };
         let counts = self.callers.entry(caller).or_default();
         counts.requests += 1;

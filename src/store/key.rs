@@ -93,12 +93,12 @@ impl Key {
         Self("vg:history".into())
     }
 
-    pub fn history(day: jiff::civil::Date, part: u8) -> Self {
-        Self(format!("vg:history:{day}:{part}").into())
+    pub fn history(day: jiff::civil::Date, partition: u8) -> Self {
+        Self(format!("vg:history:{day}:{partition}").into())
     }
 
-    pub fn last_use(part: u8) -> Self {
-        Self(format!("vg:last-use:{part}").into())
+    pub fn last_use(partition: u8) -> Self {
+        Self(format!("vg:last-use:{partition}").into())
     }
 
     pub fn usage(consumer: &str) -> Self {

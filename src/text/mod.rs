@@ -7,3 +7,8 @@ mod terminal;
 pub use decode::decode;
 pub use spelling::suggestion;
 pub use terminal::{printable, printable_json};
+
+/// Whether `word` is among the words of `list`, which spaces separate.
+pub fn has_word(list: &str, word: &str) -> bool {
+    list.split_whitespace().any(|listed| listed == word)
+}

@@ -9,7 +9,10 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
-use super::session::{Failure, Page, Section, Session, see_other, url_of};
+use super::{
+    failure::Failure,
+    session::{Page, Section, Session, see_other, url_of},
+};
 use crate::{
     admin::{operator::Operator, state::Shared},
     clock::Time,
@@ -60,7 +63,7 @@ fn state_of(token: &Token) -> &'static str {
 
 /// A form is good only for the consumer as the operator saw it. Otherwise an approval could lift a colleague's
 /// suspension, or cover a name and callbacks that the developer has changed since.
-fn about(consumer: &Consumer) -> String {
+fn csrf_subject(consumer: &Consumer) -> String {
     let Consumer { key, status, name, website, callbacks, .. } = consumer;
     json!([key, status, name, website, callbacks]).to_string()
 }
@@ -108,7 +111,7 @@ async fn details(session: &Session, config: &Config, consumer: &Consumer, form: 
         current_plan: if config.plans.named(&consumer.plan).is_some() { &consumer.plan } else { Plan::DEFAULT_NAME },
         form,
         grace: Grace::new(form, consumer),
-        csrf_token: session.may_write().then(|| session.csrf_token(&about(consumer))),
+        csrf_token: session.may_write().then(|| session.csrf_token(&csrf_subject(consumer))),
     };
     let status = if form.has_mistakes() { StatusCode::BAD_REQUEST } else { StatusCode::OK };
     session.show(status, Section::Consumers, consumer.title(), &page)
@@ -137,7 +140,7 @@ pub(super) async fn change(
     let registry = &session.registry;
     let config = admin.config.load_full();
     let consumer = registry.consumer(&key).await?;
-    let mut form = session.checked_form(&headers, &body, &about(&consumer))?;
+    let mut form = session.checked_form(&headers, &body, &csrf_subject(&consumer))?;
 
     let changed = match form.value("change") {
         "resume" => registry.set_status(&key, Status::Active).await,

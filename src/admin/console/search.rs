@@ -63,7 +63,9 @@ pub(super) async fn show(Extension(session): Extension<Session>, RawQuery(query)
 
     let mut found = Vec::new();
     let mut cursor = Some(query.value("after").to_owned());
-    while let Some(after) = cursor.filter(|_| found.len() <= LISTED) {
+    while let Some(after) = cursor
+        && found.len() <= LISTED
+    {
         let page = registry.consumers(&after, PAGE).await?;
         found.extend(page.items.into_iter().filter(is_wanted));
         cursor = page.next;

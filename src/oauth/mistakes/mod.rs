@@ -13,6 +13,7 @@ use std::{
 
 pub(super) use finding::Finding;
 use finding::{Signs, quoted};
+pub use url::SIGNED_FOR_OTHER_ORIGIN;
 
 use super::{
     Origin,

@@ -17,6 +17,9 @@ struct Candidate<'a> {
     rule: &'static str,
 }
 
+/// How the access log begins to describe that mistake. `shadow-report` knows it by these words.
+pub const SIGNED_FOR_OTHER_ORIGIN: &str = "The request was signed for";
+
 pub(super) fn find(right: &Draft<'_>, called: &Origin, signs: Signs<'_>) -> Option<Finding> {
     for Candidate { draft, quirk, rule } in candidates(right, called) {
         let Some(draft) = draft else { continue };
@@ -24,7 +27,7 @@ pub(super) fn find(right: &Draft<'_>, called: &Origin, signs: Signs<'_>) -> Opti
             let is_other_origin =
                 draft.origin != right.origin && quirk != Some(Quirk::DefaultPort) && !draft.origin.websocket;
             let for_log = if is_other_origin {
-                format!("The request was signed for {} but sent to {}.", draft.origin, right.origin)
+                format!("{SIGNED_FOR_OTHER_ORIGIN} {} but sent to {}.", draft.origin, right.origin)
             } else {
                 format!("Another URL was signed than was called. {rule}")
             };

@@ -1,14 +1,14 @@
 //! Usage history: a row for each consumer and UTC day, and when each key was last used.
 //!
-//! The rows are kept in ordinary documents, called sheets. Each day has 256 of them, and a consumer's key decides which
-//! one holds its row. So a gateway saves, and a report reads, any number of consumers in a few round trips.
+//! The rows are kept in ordinary documents, called partitions. Each day has 256 of them, and a consumer's key decides
+//! which one holds its row. So a gateway saves, and a report reads, any number of consumers in a few round trips.
 
+mod partition;
 mod read;
-mod sheet;
 mod writer;
 
+pub use partition::{Counts, LastUse};
 pub use read::{HistoryFilter, UsageRow, parse_date};
-pub use sheet::{Counts, LastUse};
 pub use writer::HistoryWriter;
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use jiff::civil::Date;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::sheet::{Counts, LastUse, Sheet, part_of};
+use super::partition::{Counts, LastUse, Partition, partition_of};
 use crate::{
     registry::{Invalid, PAGE, Page, Registry, Result},
     store::Key,
@@ -48,14 +48,14 @@ impl Registry {
         let after = after.split_once('\t').and_then(|(date, consumer)| Some((parse_date(date).ok()?, consumer)));
         let first = filter.from.max(after.map(|(date, _)| date)).unwrap_or(Date::MIN);
         let days = self.history_days(first, filter.to.unwrap_or(Date::MAX)).await?;
-        let parts = match &filter.consumer {
-            Some(consumer) => vec![part_of(consumer)],
+        let partitions = match &filter.consumer {
+            Some(consumer) => vec![partition_of(consumer)],
             None => (0..=u8::MAX).collect(),
         };
 
         let mut items = Vec::new();
-        for days in days.chunks(256 / parts.len()) {
-            let mut rows = self.rows(days, &parts).await?;
+        for days in days.chunks(256 / partitions.len()) {
+            let mut rows = self.rows(days, &partitions).await?;
             rows.retain(|row| {
                 Some((row.date, row.consumer.as_str())) > after
                     && filter.consumer.as_ref().is_none_or(|wanted| *wanted == row.consumer)
@@ -83,18 +83,20 @@ impl Registry {
         Ok(days)
     }
 
-    /// All the rows in these parts of these days.
-    async fn rows(&self, days: &[Date], parts: &[u8]) -> Result<Vec<UsageRow>> {
-        let mut sheets = Vec::new();
+    /// All the rows in these partitions of these days.
+    async fn rows(&self, days: &[Date], partitions: &[u8]) -> Result<Vec<UsageRow>> {
+        let mut wanted = Vec::new();
         for day in days {
-            sheets.extend(parts.iter().map(|part| (*day, *part)));
+            wanted.extend(partitions.iter().map(|partition| (*day, *partition)));
         }
-        let keys: Vec<_> = sheets.iter().map(|(day, part)| Key::history(*day, *part)).collect();
-        let found = self.read_all::<Sheet<Counts>>(&keys).await?;
+        let keys: Vec<_> = wanted.iter().map(|(day, partition)| Key::history(*day, *partition)).collect();
+        let found = self.read_all::<Partition<Counts>>(&keys).await?;
 
         let mut rows = Vec::new();
-        for ((date, _), found) in sheets.into_iter().zip(found) {
-            for (consumer, Counts { admitted, units, limited }) in found.into_iter().flat_map(|(sheet, _)| sheet.rows) {
+        for ((date, _), found) in wanted.into_iter().zip(found) {
+            for (consumer, Counts { admitted, units, limited }) in
+                found.into_iter().flat_map(|(partition, _)| partition.rows)
+            {
                 rows.push(UsageRow { date, consumer, admitted, units, limited });
             }
         }
@@ -104,13 +106,13 @@ impl Registry {
     /// The Unix time at which each key was last used, where one is recorded.
     pub async fn last_uses(&self) -> Result<HashMap<String, u64>> {
         let keys: Vec<_> = (0..=u8::MAX).map(Key::last_use).collect();
-        let rows =
-            self.read_all::<Sheet<LastUse>>(&keys).await?.into_iter().flatten().flat_map(|(sheet, _)| sheet.rows);
+        let found = self.read_all::<Partition<LastUse>>(&keys).await?;
+        let rows = found.into_iter().flatten().flat_map(|(partition, _)| partition.rows);
         Ok(rows.map(|(consumer, last_use)| (consumer, last_use.key)).collect())
     }
 
     pub(in crate::registry) async fn last_use(&self, consumer: &str) -> Result<LastUse> {
-        let found = self.read::<Sheet<LastUse>>(&Key::last_use(part_of(consumer))).await?;
-        Ok(found.and_then(|(sheet, _)| sheet.rows.get(consumer).copied()).unwrap_or_default())
+        let found = self.read::<Partition<LastUse>>(&Key::last_use(partition_of(consumer))).await?;
+        Ok(found.and_then(|(partition, _)| partition.rows.get(consumer).copied()).unwrap_or_default())
     }
 }

@@ -1,4 +1,4 @@
-//! Adding one process's counts to the stored sheets, each exactly once.
+//! Adding one process's counts to the stored partitions, each exactly once.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -7,7 +7,7 @@ use std::{
 
 use jiff::civil::Date;
 
-use super::sheet::{Counts, LastUse, Row, Sheet, part_of};
+use super::partition::{Counts, LastUse, Partition, Row, partition_of};
 use crate::{
     clock::Time,
     registry::{Codec, PAGE, Registry, Result},
@@ -15,8 +15,8 @@ use crate::{
     store::{Document, Key, Swap, Write},
 };
 
-/// How many sheets are read or written in one round trip. The thread serves others between two of these.
-const SHEETS_AT_ONCE: usize = 32;
+/// How many partitions are read or written in one round trip. The thread serves others between two of these.
+const PARTITIONS_AT_ONCE: usize = 32;
 const DAY: Duration = Duration::from_secs(86_400);
 
 pub struct HistoryWriter {
@@ -28,11 +28,12 @@ pub struct HistoryWriter {
     unlisted_days: BTreeSet<Date>,
 }
 
-/// Rows on their way to their sheets.
+/// Rows on their way to their partitions.
 #[derive(Default)]
 struct Unsaved<R> {
     waiting: HashMap<Key, Addition<R>>,
-    /// These have been given their numbers, and may have been sent. They do not change until they are known to be saved.
+    /// These have been given their numbers, and may have been sent. They do not change until they are known to be
+    /// saved.
     numbered: HashMap<Key, (u64, Addition<R>)>,
     last_number: u64,
 }
@@ -58,11 +59,12 @@ impl HistoryWriter {
     pub fn add_counts(&mut self, consumer: String, day: Time, counts: Counts, keep: Duration) {
         let date = day.date();
         self.unlisted_days.insert(date);
-        self.counts.add(Key::history(date, part_of(&consumer)), consumer, counts, Some(day.after(DAY).after(keep)));
+        let key = Key::history(date, partition_of(&consumer));
+        self.counts.add(key, consumer, counts, Some(day.after(DAY).after(keep)));
     }
 
     pub fn add_last_use(&mut self, consumer: String, last_use: LastUse) {
-        self.last_use.add(Key::last_use(part_of(&consumer)), consumer, last_use, None);
+        self.last_use.add(Key::last_use(partition_of(&consumer)), consumer, last_use, None);
     }
 
     pub fn unsaved_rows(&self) -> usize {
@@ -96,16 +98,16 @@ impl HistoryWriter {
         Ok(())
     }
 
-    /// The oldest days, as far as their sheets are gone. Another replica may keep its rows for longer than `keep`, and
-    /// so may this one have done.
+    /// The oldest days, as far as their partitions are gone. Another replica may keep its rows for longer than `keep`,
+    /// and so may this one have done.
     async fn expired_days(&self, listed: &[String], keep: Duration) -> Vec<Date> {
         const MAX_DAYS: usize = 4;
         let oldest_kept = Time::from_seconds(Time::now().seconds().saturating_sub(keep.as_secs())).date();
         let mut expired = Vec::new();
         for day in listed.iter().filter_map(|day| day.parse().ok()).filter(|day| *day < oldest_kept).take(MAX_DAYS) {
-            let sheets: Vec<_> = (0..=u8::MAX).map(|part| Key::history(day, part)).collect();
+            let partitions: Vec<_> = (0..=u8::MAX).map(|partition| Key::history(day, partition)).collect();
             // A shard that is down must not keep the new day from being listed.
-            let found = self.registry.store.get(&sheets, self.registry.deadline()).await;
+            let found = self.registry.store.get(&partitions, self.registry.deadline()).await;
             if !found.is_ok_and(|found| found.iter().all(Option::is_none)) {
                 break;
             }
@@ -116,8 +118,8 @@ impl HistoryWriter {
 }
 
 impl<R: Row> Unsaved<R> {
-    fn add(&mut self, sheet: Key, consumer: String, row: R, expires: Option<Time>) {
-        let addition = self.waiting.entry(sheet).or_default();
+    fn add(&mut self, partition: Key, consumer: String, row: R, expires: Option<Time>) {
+        let addition = self.waiting.entry(partition).or_default();
         addition.rows.entry(consumer).or_default().merge(row);
         addition.expires = expires;
     }
@@ -131,60 +133,62 @@ impl<R: Row> Unsaved<R> {
         // Each further round means that another writer has finished, or that an earlier addition is settled.
         while !self.waiting.is_empty() || !self.numbered.is_empty() {
             self.last_number += 1;
-            let ready: Vec<_> = self.waiting.extract_if(|sheet, _| !self.numbered.contains_key(sheet)).collect();
-            self.numbered.extend(ready.into_iter().map(|(sheet, addition)| (sheet, (self.last_number, addition))));
+            let ready: Vec<_> =
+                self.waiting.extract_if(|partition, _| !self.numbered.contains_key(partition)).collect();
+            self.numbered
+                .extend(ready.into_iter().map(|(partition, addition)| (partition, (self.last_number, addition))));
 
             let mut by_shard: BTreeMap<usize, Vec<Key>> = BTreeMap::new();
-            for sheet in self.numbered.keys() {
-                by_shard.entry(registry.store.shard(sheet)).or_default().push(sheet.clone());
+            for partition in self.numbered.keys() {
+                by_shard.entry(registry.store.shard(partition)).or_default().push(partition.clone());
             }
-            // A shard that is down must not keep the other shards' sheets from being saved.
+            // A shard that is down must not keep the other shards' partitions from being saved.
             let mut outcome = Ok(());
-            for sheets in by_shard.values() {
-                outcome = outcome.and(self.save_sheets(registry, writer, sheets).await);
+            for partitions in by_shard.values() {
+                outcome = outcome.and(self.save_partitions(registry, writer, partitions).await);
             }
             outcome?;
         }
         Ok(())
     }
 
-    /// Tries each sheet once. One that cannot be read is an error, but holds up no other.
-    async fn save_sheets(&mut self, registry: &Registry, writer: &str, sheets: &[Key]) -> Result<()> {
+    /// Tries each partition once. One that cannot be read is an error, but holds up no other.
+    async fn save_partitions(&mut self, registry: &Registry, writer: &str, partitions: &[Key]) -> Result<()> {
         let mut outcome = Ok(());
-        for sheets in sheets.chunks(SHEETS_AT_ONCE) {
-            let documents = registry.store.get(sheets, registry.deadline()).await?;
+        for partitions in partitions.chunks(PARTITIONS_AT_ONCE) {
+            let documents = registry.store.get(partitions, registry.deadline()).await?;
             let mut swaps = Vec::new();
-            for (sheet, document) in sheets.iter().zip(documents) {
-                match self.swap_for(&registry.codec, writer, sheet, document) {
+            for (partition, document) in partitions.iter().zip(documents) {
+                match self.swap_for(&registry.codec, writer, partition, document) {
                     Ok(Some(swap)) => swaps.push(swap),
-                    Ok(None) => drop(self.numbered.remove(sheet)),
+                    Ok(None) => drop(self.numbered.remove(partition)),
                     Err(error) => outcome = Err(error),
                 }
             }
 
             let tried: Vec<_> = swaps.iter().map(|swap| swap.key.clone()).collect();
             let swapped = registry.store.swap(swaps, registry.deadline()).await?;
-            for (sheet, _) in tried.iter().zip(swapped).filter(|(_, was_swapped)| *was_swapped) {
-                self.numbered.remove(sheet);
+            for (partition, _) in tried.iter().zip(swapped).filter(|(_, was_swapped)| *was_swapped) {
+                self.numbered.remove(partition);
             }
         }
         outcome
     }
 
-    /// Returns `None` if the stored sheet has the addition already.
+    /// Returns `None` if the stored partition has the addition already.
     fn swap_for(&self, codec: &Codec, writer: &str, key: &Key, stored: Option<Document>) -> Result<Option<Swap>> {
         let Some((number, addition)) = self.numbered.get(key) else { return Ok(None) };
-        let mut sheet = Sheet::<R>::decode(codec, key, stored.as_ref())?;
-        if R::ADDS_UP && sheet.writers.insert(writer.to_owned(), *number).is_some_and(|last| last >= *number) {
+        let mut partition = Partition::<R>::decode(codec, key, stored.as_ref())?;
+        if R::ADDS_UP && partition.writers.insert(writer.to_owned(), *number).is_some_and(|last| last >= *number) {
             return Ok(None);
         }
         for (consumer, row) in &addition.rows {
-            sheet.rows.entry(consumer.clone()).or_default().merge(*row);
+            partition.rows.entry(consumer.clone()).or_default().merge(*row);
         }
         Ok(Some(Swap {
             key: key.clone(),
             expected: stored.map(|document| document.revision),
-            body: Some(Codec::encode_unsealed(&sheet)?),
+            body: Some(Codec::encode_unsealed(&partition)?),
             expires: addition.expires,
         }))
     }
@@ -193,14 +197,14 @@ impl<R: Row> Unsaved<R> {
 impl Registry {
     /// Changes when a key was last used. A use that a gateway has yet to save is added afterwards.
     pub(in crate::registry) async fn edit_last_use(&self, consumer: &str, edit: fn(LastUse) -> LastUse) -> Result<()> {
-        let key = Key::last_use(part_of(consumer));
+        let key = Key::last_use(partition_of(consumer));
         loop {
-            let Some((mut sheet, revision)) = self.read::<Sheet<LastUse>>(&key).await? else { return Ok(()) };
-            let Some(old) = sheet.rows.remove(consumer) else { return Ok(()) };
+            let Some((mut partition, revision)) = self.read::<Partition<LastUse>>(&key).await? else { return Ok(()) };
+            let Some(old) = partition.rows.remove(consumer) else { return Ok(()) };
             let new = Some(edit(old)).filter(|new| *new != LastUse::default());
-            sheet.rows.extend(new.map(|new| (consumer.to_owned(), new)));
+            partition.rows.extend(new.map(|new| (consumer.to_owned(), new)));
 
-            let body = Some(Codec::encode_unsealed(&sheet)?);
+            let body = Some(Codec::encode_unsealed(&partition)?);
             let swap = Swap { key: key.clone(), expected: Some(revision), body, expires: None };
             if self.store.swap(vec![swap], self.deadline()).await? == [true] {
                 return Ok(());

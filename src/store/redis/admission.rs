@@ -57,6 +57,13 @@ struct Planned<'a> {
     id: u64,
 }
 
+/// A call that was sent before may have run, so the script looks for its receipt first.
+#[derive(Clone, Copy, PartialEq)]
+enum Sent {
+    Never,
+    Before,
+}
+
 #[derive(Default)]
 pub(super) struct Decided {
     pub verdicts: Vec<Result<Verdict>>,
@@ -117,7 +124,7 @@ impl<'a> Admission<'a> {
     /// connection, and so all of them use the same keys.
     async fn decide_in_order(&self, requests: &[&AdmitRequest]) -> Decided {
         if !self.client.is_sharded() {
-            match self.call(&self.plan(requests, None), false).await {
+            match self.call(&self.plan(requests, None), Sent::Never).await {
                 Ok(decided) => return decided,
                 Err(_) if self.client.is_sharded() => {}
                 Err(error) => return Decided::failed(error, requests.len()),
@@ -136,19 +143,15 @@ impl<'a> Admission<'a> {
 
         let sent = self.client.call_once(self.slot(first), self.deadline, |pipeline, attempt| {
             for planned in &calls {
-                pipeline.add_command(self.command(planned, attempt, false));
+                pipeline.add_command(self.command(planned, attempt, Sent::Never));
             }
         });
+        // `None` stands for a call that has to be repeated.
         let mut outcomes: Vec<Option<Decided>> = calls.iter().map(|_| None).collect();
         match sent.await {
             Ok(Some(Replies { values, connection })) => {
                 for ((outcome, planned), value) in outcomes.iter_mut().zip(&calls).zip(&values) {
-                    let failed = |error| Some(Decided::failed(error, planned.requests.len()));
-                    *outcome = match value {
-                        Value::ServerError(error) if calls_for_retry(error) => None,
-                        Value::ServerError(error) => failed(error_reply(&connection.node, error)),
-                        value => read(planned, value, &connection).unwrap_or_else(failed),
-                    };
+                    *outcome = outcome_of_first_attempt(planned, value, &connection);
                 }
             }
             // The connection was lost, or there was none.
@@ -158,7 +161,7 @@ impl<'a> Admission<'a> {
 
         let undecided = outcomes.iter_mut().zip(&calls).filter(|(outcome, _)| outcome.is_none());
         let repeats = undecided.map(|(outcome, planned)| async move {
-            let called = self.call(planned, true).await;
+            let called = self.call(planned, Sent::Before).await;
             *outcome = Some(called.unwrap_or_else(|error| Decided::failed(error, planned.requests.len())));
         });
         join_all(repeats.collect::<Vec<_>>()).await;
@@ -179,13 +182,13 @@ impl<'a> Admission<'a> {
         planned.requests.first().map_or(0, |first| self.client.topology.slot(&first.account.bucket))
     }
 
-    fn command(&self, planned: &Planned<'_>, attempt: &Attempt<'_>, may_have_run: bool) -> Cmd {
+    fn command(&self, planned: &Planned<'_>, attempt: &Attempt<'_>, sent: Sent) -> Cmd {
         let call = Call {
             prefix: &self.client.topology.prefix,
             tag: planned.tag,
             sender: &self.sender,
             id: planned.id,
-            retried: attempt.retried || may_have_run,
+            retried: attempt.retried || sent == Sent::Before,
             deadline: attempt.connection.time_at(self.script_deadline),
         };
         let mut command = planned.group.script().command(attempt.send_source, planned.requests.len() * 3);
@@ -194,21 +197,31 @@ impl<'a> Admission<'a> {
     }
 
     /// Makes one call, through failovers and redirections.
-    async fn call(&self, planned: &Planned<'_>, may_have_run: bool) -> Result<Decided> {
-        // A call that comes too late with time to spare means that Redis's clock has jumped.
-        for clock_jumped in [false, true] {
+    async fn call(&self, planned: &Planned<'_>, sent: Sent) -> Result<Decided> {
+        // A call that comes too late with time to spare means that Redis's clock has jumped. It is sent once more.
+        for sent in [sent, Sent::Before] {
             if Instant::now() >= self.script_deadline {
                 break;
             }
-            let sent = self.client.call(self.slot(planned), self.deadline, |pipeline, attempt| {
-                pipeline.add_command(self.command(planned, attempt, may_have_run || clock_jumped));
+            let replies = self.client.call(self.slot(planned), self.deadline, |pipeline, attempt| {
+                pipeline.add_command(self.command(planned, attempt, sent));
             });
-            let Replies { values, connection } = sent.await?;
+            let Replies { values, connection } = replies.await?;
             if let Some(decided) = read(planned, values.first().ok_or_else(unexpected_reply)?, &connection)? {
                 return Ok(decided);
             }
         }
         Err(StoreError::outage("Redis did not answer in time"))
+    }
+}
+
+/// Returns `None` if the call has to be repeated.
+fn outcome_of_first_attempt(planned: &Planned<'_>, value: &Value, connection: &Arc<Connection>) -> Option<Decided> {
+    let failed = |error| Some(Decided::failed(error, planned.requests.len()));
+    match value {
+        Value::ServerError(error) if calls_for_retry(error) => None,
+        Value::ServerError(error) => failed(error_reply(&connection.node, error)),
+        value => read(planned, value, connection).unwrap_or_else(failed),
     }
 }
 

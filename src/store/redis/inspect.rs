@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::{
     client::Client,
-    probes::{self, ADMISSION_COMMANDS, Place},
+    probes::{self, ADMISSION_COMMANDS, HashTag},
 };
 use crate::{
     clock::Time,
@@ -30,12 +30,12 @@ pub(super) struct Inspection<'a> {
 impl Inspection<'_> {
     /// One finding for each subject. Where primaries differ, it is the worst.
     pub async fn run(&self) -> Vec<Finding> {
-        let places = match probes::primaries(self.client, self.deadline).await {
-            Ok(places) => places,
+        let hash_tags = match probes::primaries(self.client, self.deadline).await {
+            Ok(hash_tags) => hash_tags,
             Err(error) => return vec![login_failure(&error)],
         };
         let mut findings: Vec<Finding> = Vec::new();
-        for found in join_all(places.iter().map(|place| self.primary(place))).await.into_iter().flatten() {
+        for found in join_all(hash_tags.iter().map(|hash_tag| self.primary(hash_tag))).await.into_iter().flatten() {
             match findings.iter_mut().find(|earlier| earlier.subject == found.subject) {
                 Some(earlier) if earlier.severity < found.severity => *earlier = found,
                 Some(_) => {}
@@ -43,12 +43,12 @@ impl Inspection<'_> {
             }
         }
         if findings.iter().all(|found| found.severity < Severity::Failure) {
-            findings.push(self.layout(places.len()).await);
+            findings.push(self.layout(hash_tags.len()).await);
         }
         findings
     }
 
-    async fn primary(&self, Place { slot, tag }: &Place) -> Vec<Finding> {
+    async fn primary(&self, HashTag { slot, tag }: &HashTag) -> Vec<Finding> {
         let Self { client, deadline, .. } = *self;
         let seconds = match client.query::<(u64, u64)>(*slot, &redis::cmd("TIME"), deadline).await {
             Ok((seconds, _)) => seconds,

@@ -18,23 +18,22 @@ use crate::store::{Health, Result, StoreError};
 pub(super) const ADMISSION_COMMANDS: [&str; 7] =
     ["EVAL 1 0", "GET KEY", "MGET KEY", "MSET KEY 1", "HMGET KEY 1", "HSET KEY 1 1", "EXPIREAT KEY 1"];
 
-/// A hash tag, and its slot.
-pub(super) struct Place {
+pub(super) struct HashTag {
     pub slot: u16,
     pub tag: String,
 }
 
-/// One place on each primary.
-pub(super) async fn primaries(client: &Client, deadline: Instant) -> Result<Vec<Place>> {
+/// One hash tag for each primary.
+pub(super) async fn primaries(client: &Client, deadline: Instant) -> Result<Vec<HashTag>> {
     if client.topology.map.load().nodes.is_empty() {
         // Waits for the first look at the topology.
         client.query::<Value>(0, &redis::cmd("PING"), deadline).await?;
     }
     let map = client.topology.map.load();
-    let places =
-        || (0..u32::from(SLOTS) * 8).map(|number| number.to_string()).map(|tag| Place { slot: slot_of(&tag), tag });
+    let hash_tags =
+        || (0..u32::from(SLOTS) * 8).map(|number| number.to_string()).map(|tag| HashTag { slot: slot_of(&tag), tag });
     Ok((0..map.nodes.len())
-        .filter_map(|index| places().find(|place| map.node_index(place.slot) == Some(index)))
+        .filter_map(|index| hash_tags().find(|hash_tag| map.node_index(hash_tag.slot) == Some(index)))
         .collect())
 }
 
@@ -87,11 +86,11 @@ pub(super) fn replication_marker(client: &Client, tag: &str) -> Cmd {
 }
 
 pub(super) async fn health(client: &Client, replication: Option<&Replication>, deadline: Instant) -> Health {
-    let places = match primaries(client, deadline).await {
-        Ok(places) => places,
+    let hash_tags = match primaries(client, deadline).await {
+        Ok(hash_tags) => hash_tags,
         Err(error) => return Health::Down(error),
     };
-    let probes = places.iter().map(|Place { slot, tag }| async move {
+    let probes = hash_tags.iter().map(|HashTag { slot, tag }| async move {
         run_probe(client, *slot, &[tag], &ADMISSION_COMMANDS, deadline).await?;
         has_hidden_shards(client, deadline).await?;
         let Some(replication) = replication else { return Ok(()) };
@@ -107,7 +106,7 @@ pub(super) async fn health(client: &Client, replication: Option<&Replication>, d
     let mut errors: Vec<_> = join_all(probes).await.into_iter().filter_map(Result::err).collect();
     match errors.pop() {
         None => Health::Up,
-        Some(error) if errors.len() + 1 < places.len() => Health::Partial(error),
+        Some(error) if errors.len() + 1 < hash_tags.len() => Health::Partial(error),
         Some(error) => Health::Down(error),
     }
 }

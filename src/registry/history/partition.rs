@@ -9,8 +9,8 @@ use crate::{
     store::{Document, Key, Result},
 };
 
-/// Which sheet has the consumer's row. Stored sheets depend on this, so it must never change.
-pub(super) fn part_of(consumer: &str) -> u8 {
+/// Which partition has the consumer's row. Stored partitions depend on this, so it must never change.
+pub(super) fn partition_of(consumer: &str) -> u8 {
     crc16::State::<crc16::XMODEM>::calculate(consumer.as_bytes()) as u8
 }
 
@@ -22,17 +22,17 @@ pub(super) trait Row: Copy + Default + Serialize + DeserializeOwned {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Sheet<R> {
-    /// For each gateway process, the number of the last addition that it made. After a lost reply this tells the process
-    /// whether to make the addition again.
+pub(super) struct Partition<R> {
+    /// For each gateway process, the number of the last addition that it made. After a lost reply this tells the
+    /// process whether to make the addition again.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub writers: BTreeMap<String, u64>,
     /// By consumer key.
     pub rows: BTreeMap<String, R>,
 }
 
-impl<R: Row> Sheet<R> {
-    /// A sheet that does not exist is empty.
+impl<R: Row> Partition<R> {
+    /// A partition that does not exist is empty.
     pub fn decode(codec: &Codec, key: &Key, document: Option<&Document>) -> Result<Self> {
         document.map_or_else(|| Ok(Self::default()), |document| codec.decode(key, &document.body))
     }
