@@ -73,6 +73,8 @@ class Process:
     @contextlib.contextmanager
     def frozen(self):
         self.signal(signal.SIGSTOP)
+        # On a busy machine its threads run on for a moment.
+        os.waitid(os.P_PID, self.child.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
         try:
             yield
         finally:
