@@ -78,7 +78,7 @@ def test_the_readmes_installation_gives_the_calls_on_its_first_screen(tmp_path, 
         terminal.run("\n".join(commands) + " > access.log &")
         wait_for(lambda: all(map(is_listening, ports.values())), "the gateway and the backend")
 
-        steps = re.findall(r"^\$ (.*)\n((?:[^$].*\n|\n)*?)(?=\$|\Z)", TRANSCRIPT, re.MULTILINE)
+        steps = re.findall(r"^\$ (.*)\n((?:[^$\n].*\n|\n)*?)(?=\$|\Z)", TRANSCRIPT, re.MULTILINE)
         assert len(steps) == TRANSCRIPT.count("$ ")
         for command, shown in steps:
             assert_shows(terminal.run(command), shown)
