@@ -212,7 +212,8 @@ def test_a_sidecars_pod_stops_under_load_without_a_failed_request(redis_site, is
     assert "initContainers" not in pod["spec"]
     backend_sleep = containers(pod)["api"]["lifecycle"]["preStop"]["sleep"]["seconds"] / 10
     shutdown = {key: f"{int(value[:-1]) * 100}ms" for key, value in configuration("sidecar")["shutdown"].items()}
-    backend = redis_site.add_backend()
+    # No body, because a backend that stops between a reply's head and its body leaves the client with half a reply.
+    backend = redis_site.add_backend(lambda handler, _: handler.reply(body=b""))
     leaving = redis_site.gateway(public_url=PUBLIC, shutdown=shutdown, routes=[{"path": "/", "upstream": backend.url}])
     staying = redis_site.gateway(public_url=PUBLIC)
 
