@@ -178,6 +178,10 @@ impl Route {
         self.hosts.is_empty() || self.hosts.iter().any(|listed| host_matches(listed, host))
     }
 
+    pub fn takes_method(&self, method: &[u8]) -> bool {
+        self.methods.is_empty() || self.methods.iter().any(|listed| method_matches(listed, method))
+    }
+
     /// Whether this route takes every request that `other` would.
     pub(super) fn covers(&self, other: &Self) -> bool {
         /// An empty list stands for every value.
@@ -188,12 +192,9 @@ impl Route {
             !theirs.is_empty() && theirs.iter().all(|value| ours.iter().any(|own| takes(own, value)))
         }
 
-        let takes_method =
-            |own: &Method, method: &Method| own == method || (own == Method::GET && method == Method::HEAD);
-
         self.path.covers(&other.path)
             && all_among(&self.hosts, &other.hosts, |own, host| host_matches(own, host))
-            && all_among(&self.methods, &other.methods, takes_method)
+            && all_among(&self.methods, &other.methods, |own, method| method_matches(own, method.as_str().as_bytes()))
     }
 }
 
@@ -202,6 +203,11 @@ fn host_matches(listed: &str, host: &str) -> bool {
         Some(suffix) => host.ends_with(suffix),
         None => listed == host,
     }
+}
+
+/// Backends answer HEAD with their GET handler, so HEAD belongs to GET's route.
+fn method_matches(listed: &Method, method: &[u8]) -> bool {
+    listed.as_str().as_bytes() == method || listed == Method::GET && method == b"HEAD"
 }
 
 fn host(text: &str) -> Result<String, &'static str> {

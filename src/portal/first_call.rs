@@ -1,7 +1,5 @@
 //! A signed call that a developer can copy, for curl, Python and Node.
 
-use http::Method;
-
 use crate::{
     config::{Auth, Config, End, Route, Segment},
     gate::Request,
@@ -57,7 +55,7 @@ fn callable_path(route: &Route, origin: &Origin, application: &Consumer, token: 
     let held = token.map_or(application.scopes.as_deref().unwrap_or_default(), |token| &token.scopes);
     let user = token.and_then(|token| token.user.as_deref());
     let is_callable = (route.auth == Auth::Consumer || route.auth == Auth::User && user.is_some())
-        && (route.methods.is_empty() || route.methods.contains(&Method::GET))
+        && route.takes_method(b"GET")
         && route.takes_host(&origin.host)
         && route.scope_parameter.is_none()
         && route.scopes.iter().all(|scope| held.contains(scope));

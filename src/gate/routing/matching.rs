@@ -1,7 +1,5 @@
 //! Comparing a host, a method and a path with the configured routes.
 
-use http::Method;
-
 use crate::config::{Auth, End, Route, Segment};
 
 /// How a path's segments are compared with a route's.
@@ -30,14 +28,8 @@ pub(super) fn first_match<'p>(
     comparison: Comparison,
 ) -> Option<Match<'p>> {
     let candidates = routes.iter().enumerate();
-    let mut candidates = candidates.filter(|(_, route)| has_method(route, method) && route.takes_host(host));
+    let mut candidates = candidates.filter(|(_, route)| route.takes_method(method) && route.takes_host(host));
     candidates.find_map(|(index, route)| Some(Match { index, user: match_path(route, path, comparison)?.user }))
-}
-
-/// Backends answer HEAD with their GET handler, so HEAD belongs to GET's route.
-pub(super) fn has_method(route: &Route, method: &[u8]) -> bool {
-    let takes = |listed: &Method| listed.as_str().as_bytes() == method || listed == Method::GET && method == b"HEAD";
-    route.methods.is_empty() || route.methods.iter().any(takes)
 }
 
 pub(super) fn has_path(route: &Route, path: &[u8], comparison: Comparison) -> bool {

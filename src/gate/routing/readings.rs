@@ -1,7 +1,7 @@
 //! Making sure that no backend could take a request for another route's, or another user's.
 
 use super::{
-    matching::{Comparison, Match, checks_more, first_match, has_method, has_path},
+    matching::{Comparison, Match, checks_more, first_match, has_path},
     method_override::MAX_OVERRIDES,
     path::{PathForms, has_dot_segment},
 };
@@ -113,7 +113,7 @@ impl Readings<'_> {
         let is_stricter_twin = |other: &Route| {
             other.path.end() != End::Anything
                 && checks_more(other, own)
-                && has_method(other, method)
+                && other.takes_method(method)
                 && other.takes_host(self.host)
                 && self
                     .forms
