@@ -7,8 +7,11 @@ use super::{
     capture::{Capture, header_line},
     shell,
 };
-use crate::message::Target;
-use crate::oauth::encoding::{encode, split_pair};
+use crate::{
+    message::Target,
+    oauth::encoding::{encode, split_pair},
+    text::has_word,
+};
 
 /// The short options that take a value, with their long names where they matter here.
 const SHORT: &[(char, &str)] = &[
@@ -62,7 +65,7 @@ pub(super) fn read(text: &str) -> anyhow::Result<Capture> {
 
         if let Some(long) = word.strip_prefix("--") {
             let name = long.split('=').next().unwrap_or_default();
-            let takes_value = LONG_WITH_VALUE.split(' ').any(|known| known == name);
+            let takes_value = has_word(LONG_WITH_VALUE, name);
             let value = if takes_value { value(name.len() + 3)? } else { Vec::new() };
             command.apply(name, value)?;
         } else if let Some(letters) = word.strip_prefix('-') {

@@ -1,6 +1,6 @@
 //! What a CSV column's heading means.
 
-use crate::registry::Kind;
+use crate::{registry::Kind, text::has_word};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Column {
@@ -124,7 +124,7 @@ pub(super) fn meaning(kind: Kind, heading: &str) -> Option<Column> {
     let own = if kind == Kind::Token { OF_TOKENS } else { OF_CONSUMERS };
     let heading = folded(heading);
     for (column, headings) in own.iter().chain(OF_BOTH) {
-        if headings.split(' ').any(|known| known == heading) {
+        if has_word(headings, &heading) {
             return Some(*column);
         }
     }
@@ -157,7 +157,7 @@ pub(super) fn meanings(kind: Kind, headings: &[String]) -> Vec<Option<Column>> {
 pub(super) fn sign_of_tokens(headings: &[String]) -> Option<&String> {
     const SIGNS: &str = "tok tokendigest tokenhash tokensecret requesttoken requesttokensecret refreshtoken verifier \
                          oauthverifier oauthtokensecret accesstokensecret";
-    headings.iter().find(|heading| SIGNS.split(' ').any(|sign| sign == folded(heading)))
+    headings.iter().find(|heading| has_word(SIGNS, &folded(heading)))
 }
 
 /// Some providers call a token `key` too. If such tokens were imported as consumers, each user's token
