@@ -30,12 +30,12 @@ def row(consumer, admitted, units, limited=0, date=None):
     return {"date": date or day(), "consumer": consumer, "admitted": admitted, "units": units, "limited": limited}
 
 
-def put_sheets(redis, date, counts):
+def put_partitions(redis, date, counts):
     """Writes a day's rows as docs/3-reference/storage.md describes them."""
-    sheets = {}
+    partitions = {}
     for consumer, numbers in counts.items():
-        sheets.setdefault(crc_hqx(consumer.encode(), 0) % 256, {})[consumer] = numbers
-    for part, own in sheets.items():
+        partitions.setdefault(crc_hqx(consumer.encode(), 0) % 256, {})[consumer] = numbers
+    for part, own in partitions.items():
         redis.client.set(f"vg:history:{date}:{part}", "0" * 16 + json.dumps({"format": 1, "record": {"rows": own}}))
     redis.client.zadd("vg:history", {date: 0})
 
@@ -123,16 +123,16 @@ def test_rows_wait_out_an_outage(redis_site):
 @pytest.mark.usefixtures("away_from_midnight")
 def test_history_is_kept_for_as_long_as_it_says_and_needs_no_encryption_key(redis_site):
     for offset in (-3, -2):
-        put_sheets(redis_site.redis, day(offset), {"key": [1, 1, 0]})
+        put_partitions(redis_site.redis, day(offset), {"key": [1, 1, 0]})
     redis_site.redis.client.zadd("vg:history", {day(-4): 0})
     gateway = redis_site.gateway(usage={"history": "2d"}, store={"encryption_keys": [KEY_A]})
     gateway.call()
     gateway.terminate()
     assert [own["date"] for own in rows(gateway)] == [day(-3), day(-2), day()], "a shorter setting hides nothing"
     assert redis_site.redis.client.zscore("vg:history", day(-4)) is None
-    (sheet,) = redis_site.redis.client.keys(f"vg:history:{day()}:*")
-    assert redis_site.redis.client.expiretime(sheet) == datetime.fromisoformat(f"{day(3)}T00:00Z").timestamp()
-    assert b'"key":[1,1,0]' in redis_site.redis.client.get(sheet)
+    (partition,) = redis_site.redis.client.keys(f"vg:history:{day()}:*")
+    assert redis_site.redis.client.expiretime(partition) == datetime.fromisoformat(f"{day(3)}T00:00Z").timestamp()
+    assert b'"key":[1,1,0]' in redis_site.redis.client.get(partition)
 
 
 def test_a_history_of_zero_keeps_only_the_last_use(site):
@@ -146,7 +146,7 @@ def test_a_history_of_zero_keeps_only_the_last_use(site):
 def test_filters_and_pages_give_each_row_once_and_in_order(redis_site):
     keys, dates = [f"c{number:03}" for number in range(300)], ["2099-01-30", "2099-01-31", "2099-02-02"]
     for date in dates:
-        put_sheets(redis_site.redis, date, {key: [number, 2 * number, 1] for number, key in enumerate(keys)})
+        put_partitions(redis_site.redis, date, {key: [number, 2 * number, 1] for number, key in enumerate(keys)})
     gateway = redis_site.gateway()
     everything = [row(key, number, 2 * number, 1, date) for date in dates for number, key in enumerate(keys)]
 
@@ -166,7 +166,7 @@ def test_filters_and_pages_give_each_row_once_and_in_order(redis_site):
 
 def test_no_key_becomes_a_formula_in_the_csv(redis_site):
     shown = {"=1+1": "'=1+1", "+a": "'+a", "-a": "'-a", "@a": "'@a", 'a,"b"': 'a,"b"', "a;=1": "a;'=1", "é-1": "é-1"}
-    put_sheets(redis_site.redis, "2099-01-31", {key: [1, 2, 3] for key in shown})
+    put_partitions(redis_site.redis, "2099-01-31", {key: [1, 2, 3] for key in shown})
     idle = redis_site.configure()
     table = list(csv.reader(io.StringIO(idle.cli("usage", "--csv").stdout)))
     assert table[0] == ["date", "consumer", "admitted", "units", "limited"]
